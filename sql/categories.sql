@@ -1,18 +1,20 @@
 {# The values that each variable takes, in order, with the text that reads back as that value.
-   One more than the limit is returned, so that the caller can tell that it was passed. #}
+   A row of `found` has a value of one variable at most. Past the limit only the count is needed. #}
 WITH found AS (
   SELECT {{ names | commas }}
   FROM {{ rows }}
   GROUP BY GROUPING SETS ({% for name in names %}({{ name }}){{ ", " if not loop.last }}{% endfor %})
-)
-{% for name in names %}
-(
-  SELECT '{{ name }}' AS variable, CAST({{ name }} AS VARCHAR) AS text,
-    row_number() OVER (ORDER BY {{ name }} ASC) AS code, count(*) OVER () AS categories
+),
+named AS (
+  SELECT *, CASE {% for name in names %}WHEN {{ name }} IS NOT NULL THEN '{{ name }}' {% endfor %}END AS variable
   FROM found
-  WHERE {{ name }} IS NOT NULL
-  ORDER BY code
-  LIMIT {{ limit + 1 }}
 )
-{{ "UNION ALL" if not loop.last }}
-{% endfor %}
+SELECT * FROM (
+  SELECT variable,
+    coalesce({% for name in names %}CAST({{ name }} AS VARCHAR){{ ", " if not loop.last }}{% endfor %}) AS text,
+    row_number() OVER (PARTITION BY variable ORDER BY {{ names | join(" ASC, ") }} ASC) AS code,
+    count(*) OVER (PARTITION BY variable) AS categories
+  FROM named
+  WHERE variable IS NOT NULL
+)
+WHERE code <= {{ limit + 1 }}

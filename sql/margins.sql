@@ -14,6 +14,19 @@ WITH cells AS (
 coded AS (
   SELECT *, {{ codes | named | commas }} FROM {{ "(SELECT * REPLACE (CAST(cell AS BIGINT) AS cell) FROM cells)" if sparse else "cells" }}
 )
+{% if flat %}
+{# Every (rollup, entry, sum) at once, for an engine that would read the rows again for each rollup. #}
+SELECT part, entry, place, coalesce({{ sum }}(total), 0) AS total
+FROM (
+  SELECT unnest([{{ flat | map("first") | commas }}]) AS part,
+    unnest([{{ flat | map(attribute=1) | commas }}]) AS entry,
+    unnest([{{ flat | map("last") | commas }}]) AS place,
+    unnest([sum{{ flat | map("last") | join(", sum") }}]) AS total
+  FROM coded
+)
+WHERE entry IS NOT NULL
+GROUP BY part, entry, place
+{% else %}
 {% for rollup in rollups %}
 {# The remainder changes nothing, but lets DuckDB index an array instead of hashing. #}
 SELECT {{ loop.index0 }} AS part, entry, unnest([{{ rollup.places | join(", ") }}]) AS place, unnest(sums) AS total
@@ -26,3 +39,4 @@ FROM (
 WHERE entry IS NOT NULL
 {{ "UNION ALL" if not loop.last }}
 {% endfor %}
+{% endif %}

@@ -1,5 +1,6 @@
 """Spark must give what DuckDB does. These run only where pyspark is installed."""
 
+import json
 import math
 import os
 from datetime import date
@@ -14,6 +15,7 @@ from test_jobs import Project
 
 import svyduck as sd
 from svyduck.engines.opening import open_session
+from svyduck.engines.spark import plans
 from svyduck.engines.spark.session import SparkSession
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.query import as_source
@@ -155,6 +157,7 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_spark_gives_what_duckdb_does_and_keeps_nothing(spark, name, monkeypatch):
     monkeypatch.setattr(vector, "MANY_ROWS", 1)
+    monkeypatch.setattr(plans, "FEW_ROWS", 30)  # so that the strata are small and the rows are not
     survey = make_survey(strata=12, fpc=True)
     rows = on_spark(spark, survey.frame).cache()
     found, wanted = (CALLS[name](survey.design(source)).table for source in (rows, None))
@@ -166,16 +169,38 @@ def test_spark_gives_what_duckdb_does_and_keeps_nothing(spark, name, monkeypatch
 
 def test_stored_rows_are_read_from_the_cache(spark, survey, monkeypatch):
     """Were they computed again, their row numbers could differ from one use to the next."""
-    plans, store = [], SparkSession.store
+    monkeypatch.setattr(plans, "FEW_ROWS", 0)
+    found, store = [], SparkSession.store
 
     def watched(session, label, sql):
         name = store(session, label, sql)
-        plans.append(spark.sql(f"SELECT * FROM {name}")._jdf.queryExecution().optimizedPlan())
+        found.append(spark.sql(f"SELECT * FROM {name}")._jdf.queryExecution().optimizedPlan())
         return name
 
     monkeypatch.setattr(SparkSession, "store", watched)
     survey.design(on_spark(spark, survey.frame)).two_phase("z < 0.7").describe()
-    assert {plan.nodeName() for plan in plans} == {"InMemoryRelation"}
+    assert {plan.nodeName() for plan in found} == {"InMemoryRelation"}
+
+
+def test_small_tables_are_not_shuffled(spark, survey):
+    """A shuffle is a job. Beyond the first scan, storing takes two jobs and fetching one."""
+    design = survey.design(on_spark(spark, survey.frame))
+    jobs = spark.sparkContext._jsc.sc().dagScheduler().numTotalJobs
+    before = jobs()
+    statements = design.mean("y", by="side").sql
+    assert jobs() - before <= 2 * len(statements)
+
+
+def test_written_replicates_can_be_read_back(spark, survey, tmp_path):
+    design = survey.design(on_spark(spark, survey.frame)).replicate("jackknife")
+    design.write_weights(tmp_path / "out", keep=["y"])
+    written = spark.read.parquet(str(tmp_path / "out"))
+    options = json.loads(written.schema[-1].metadata["svyduck"])
+    again = sd.ReplicateDesign(
+        tmp_path / "out", weight="weight", replicates=r"replicate\d+", method="jkn", **options
+    )
+    wanted = survey.design().replicate("jackknife").mean("y").table
+    assert_frame_equal(again.mean("y").table, wanted, rel_tol=1e-9)
 
 
 def test_a_failure_frees_the_cached_rows(spark, survey):

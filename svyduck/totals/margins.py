@@ -94,8 +94,14 @@ def _scan(
         for k, factor in enumerate(factors)
     }
     parts = {"cell": cell_sql(factors), "codes": codes, "values": values, "rollups": rollups}
-    sparse = cell_count(factors) > row_count
-    table = session.numbers(render("margins", rows=rows, sum=function, sparse=sparse, **parts))
+    flat = (
+        (str(part), entry, str(place))
+        for part, rollup in enumerate(rollups)
+        for entry in rollup.entries
+        for place in rollup.places
+    )
+    route = {"sparse": cell_count(factors) > row_count, "flat": not session.shares_work and [*flat]}
+    table = session.numbers(render("margins", rows=rows, sum=function, **parts, **route))
     order = np.lexsort((table["place"], table["entry"]))
     found: Found = {}
     for number, rollup in enumerate(rollups):

@@ -1,25 +1,31 @@
 """Writes a bound DuckDB plan as one Spark query. Columns are known by place: c0, c1, ..."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 
 from svyduck.engines.spark.expressions import COMPARISONS, ROW_ID, expression, ordering
 from svyduck.engines.spark.values import Json, constant, untranslatable
 
 _JOINS = {"INNER": "INNER", "LEFT": "LEFT", "RIGHT": "RIGHT", "OUTER": "FULL", "FULL": "FULL"}
 _JOINS |= {"SEMI": "LEFT SEMI", "ANTI": "LEFT ANTI"}
+_KEEP_RIGHT = ("RIGHT", "OUTER", "FULL")
+# Up to here one task is faster than the jobs that would spread a table's rows and gather them.
+FEW_ROWS = 200_000
 
 
 @dataclass(frozen=True)
 class Query:
     sql: str
     width: int
+    small: bool = False
+    """Whether it comes from small tables only. It is then in one partition, and needs no shuffle."""
 
     def columns(self, table: str = "") -> list[str]:
         return [f"{table}c{j}" for j in range(self.width)]
 
 
-def translate(node: Json) -> Query:
+def translate(node: Json, small: Collection[str | int]) -> Query:
+    """`small` names the tables, and numbers the WITH queries, that are in one partition."""
     kind = node["type"].removeprefix("LOGICAL_")
     if kind not in _OPERATORS:
         what = (
@@ -28,7 +34,20 @@ def translate(node: Json) -> Query:
             else kind.replace("_", " ")
         )
         raise untranslatable(what)
-    return _OPERATORS[kind](node, *map(translate, node.get("children", [])))
+    children: list[Query] = []
+    for child in node.get("children", []):
+        children.append(translate(child, small))
+        if kind == "MATERIALIZED_CTE" and children[0].small:
+            small = {*small, node["table_index"]}
+    query = _OPERATORS[kind](node, *children)
+    if not children:
+        table = node.get("cte_index", (node.get("function_data") or {}).get("table"))
+        return replace(query, small=query.small or table in small)
+    return query if children[1:] else replace(query, small=children[0].small)
+
+
+def _gathered(query: Query) -> Query:
+    return Query(f"SELECT /*+ COALESCE(1) */ * FROM ({query.sql})", query.width, small=True)
 
 
 def _select(values: Sequence[str], rest: str = "") -> Query:
@@ -56,7 +75,9 @@ def _get(node: Json, *children: Query) -> Query:
     if name != "range" or children:
         raise untranslatable(f"The table function {name}()")
     ends = ", ".join(constant(one, one["type"]) for one in node["parameters"])
-    return _select(["id"] * len(places), f"FROM range({ends})")
+    numbers = _select(["id"] * len(places), f"FROM range({ends})")
+    few = all(abs(one.get("value") or 0) <= FEW_ROWS for one in node["parameters"])
+    return _gathered(numbers) if few else numbers
 
 
 def _aggregate(node: Json, child: Query) -> Query:
@@ -87,7 +108,17 @@ def _join(node: Json, left: Query, right: Query) -> Query:
             tests.append(f"({expression(one['left'], a)} {sign} {expression(one['right'], b)})")
     joined = f"({left.sql}) AS a\n{_JOINS[kind]} JOIN ({right.sql}) AS b"
     values = a if kind in ("SEMI", "ANTI") else a + b
-    return _select(values, f"FROM {joined} ON {' AND '.join(tests) or 'TRUE'}")
+    query = _select(values, f"FROM {joined} ON {' AND '.join(tests) or 'TRUE'}")
+    if not tests or not (left.small or right.small):  # a product of small tables may be large
+        return query
+    if left.small and right.small:  # left alone Spark would broadcast one, which is a job
+        return _gathered(_hinted(query, "SHUFFLE_HASH(b)"))
+    # Spark overestimates what comes out of a join, and would shuffle the large side.
+    return _hinted(query, "BROADCAST(b)") if right.small and kind not in _KEEP_RIGHT else query
+
+
+def _hinted(query: Query, hint: str) -> Query:
+    return replace(query, sql=query.sql.replace("SELECT", f"SELECT /*+ {hint} */", 1))
 
 
 def _unnest(node: Json, child: Query) -> Query:
@@ -112,7 +143,8 @@ def _limit(node: Json, child: Query) -> Query:
 def _set(word: str) -> Callable[..., Query]:
     def combined(node: Json, *parts: Query) -> Query:
         between = f"\n{word}{' ALL' * bool(node.get('setop_all'))}\n"
-        return Query(between.join(f"({part.sql})" for part in parts), parts[0].width)
+        query = Query(between.join(f"({part.sql})" for part in parts), parts[0].width)
+        return _gathered(query) if all(part.small for part in parts) else query
 
     return combined
 
@@ -126,7 +158,7 @@ def _with(node: Json, named: Query, body: Query) -> Query:
     """Spark runs it once for each use anyway, and may miss a cached table whose plan has a WITH."""
     if numbers_as_they_come(named.sql):
         raise untranslatable("A row number with no ORDER BY")
-    return Query(body.sql.replace(_use(node["table_index"]), named.sql), body.width)
+    return replace(body, sql=body.sql.replace(_use(node["table_index"]), named.sql))
 
 
 def _use(index: int) -> str:
@@ -135,12 +167,12 @@ def _use(index: int) -> str:
 
 def _values(node: Json, _: Query) -> Query:
     rows = [_select([expression(one, []) for one in row]) for row in node["expressions"]]
-    return _set("UNION")({"setop_all": True}, *rows)
+    return _gathered(_set("UNION")({"setop_all": True}, *rows))
 
 
 _OPERATORS: dict[str, Callable[..., Query]] = {
     "GET": _get,
-    "DUMMY_SCAN": lambda node: _select(["1"]),
+    "DUMMY_SCAN": lambda node: _gathered(_select(["1"])),
     "EXPRESSION_GET": _values,
     "PROJECTION": lambda node, child: _over(child, _each(node, "expressions", child)),
     "WINDOW": lambda node, child: _over(child, child.columns() + _each(node, "expressions", child)),

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from svyduck.engines.duckdb_session import DuckDBSession, unique_name
 from svyduck.engines.session import new_statements
-from svyduck.engines.spark.plans import numbers_as_they_come, translate
+from svyduck.engines.spark import plans
 from svyduck.engines.spark.values import untranslatable
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError
 from svyduck.expressions.limits import deep_recursion
@@ -41,7 +41,8 @@ class SparkSession:
         self.statements, self.settings = new_statements(), shadow.settings
         self._spark, self._shadow = spark, shadow
         self._views: list[str] = []
-        self._cached: list[Any] = []
+        self._cached: dict[str, Any] = {}
+        self._small: set[str] = set()
         self._tag = f"svyduck-{secrets.token_hex(6)}"
         spark.addTag(self._tag)
 
@@ -54,7 +55,7 @@ class SparkSession:
             casts = ", ".join(f"CAST({n} AS VARCHAR) AS {n}" for n in map(identifier, enums))
             sql = f"SELECT * REPLACE ({casts}) FROM ({sql})"
         with spark_errors():
-            return pl.DataFrame(self._frame(sql).toArrow().rename_columns(list(types)))
+            return pl.DataFrame(self._spark.sql(self._translated(sql).sql).toArrow().rename_columns(list(types)))
 
     def numbers(self, sql: str) -> dict[str, NDArray[np.float64]]:
         return {column.name: column.cast(pl.Float64).to_numpy() for column in self.fetch(sql)}
@@ -62,13 +63,12 @@ class SparkSession:
     def store(self, label: str, sql: str) -> str:
         name = unique_name(label)
         with spark_errors():
+            query = self._translated(sql)
             # Spark shares a cache between equal plans, so the user's own could be freed with ours.
-            frame = self._frame(sql).where(f"'{name}' IS NOT NULL").persist()
-            self._cached.append(frame)
-            # Rows that are numbered as they come must not be numbered twice.
-            if numbers_as_they_come(self.statements[-1]):
-                frame.count()
-            self._view(name, frame)
+            frame = self._spark.sql(query.sql).where(f"'{name}' IS NOT NULL").persist()
+            self._cached[name] = frame
+            # Counting fills the cache, so rows that are numbered as they come are numbered once.
+            self._view(name, frame, small=frame.count() <= plans.FEW_ROWS)
         self._shadow.execute(f"CREATE TEMPORARY TABLE {name} AS SELECT * FROM ({sql}) LIMIT 0")
         return name
 
@@ -76,11 +76,15 @@ class SparkSession:
         return True
 
     def drop(self, table: str) -> None:
-        """Caches fill when first read, so a later table may still need this one."""
+        with spark_errors():
+            self._cached.pop(table).unpersist()
 
     def attach(self, label: str, data: Any) -> str:
         if not is_spark_frame(data):
             return self._send(label, self._shadow.attach(label, data))
+        return self._attach(label, data, small=False)
+
+    def _attach(self, label: str, data: Any, *, small: bool) -> str:
         name, columns, values = unique_name(label), [], []
         with spark_errors():
             for j, field in enumerate(data.schema.fields):
@@ -93,7 +97,8 @@ class SparkSession:
                     own
                 )
                 values.append(f"CAST(c{j} AS {plain}) AS c{j}" if plain else f"c{j}")
-            self._view(name, data.toDF(*(f"c{j}" for j in range(len(values)))).selectExpr(*values))
+            by_place = data.toDF(*(f"c{j}" for j in range(len(values))))
+            self._view(name, by_place.selectExpr(*values), small=small)
         self._shadow.execute(
             f"CREATE TEMPORARY TABLE {name} AS SELECT {', '.join(columns)} LIMIT 0"
         )
@@ -105,7 +110,7 @@ class SparkSession:
     def write(self, sql: str, path: str, metadata: Mapping[str, str]) -> None:
         names = list(self.types(sql))
         with spark_errors():
-            self._frame(sql).toDF(*names).withMetadata(names[-1], dict(metadata)).write.parquet(
+            self._spark.sql(self._translated(sql).sql).toDF(*names).withMetadata(names[-1], dict(metadata)).write.parquet(
                 path
             )
 
@@ -118,26 +123,29 @@ class SparkSession:
             self._spark.removeTag(self._tag)
             if sys.exception() is not None:
                 self._spark.interruptTag(self._tag)
-        for frame in reversed(self._cached):
+        for frame in reversed(self._cached.values()):
             with suppress(Exception):
                 frame.unpersist()
         for name in reversed(self._views):
             with suppress(Exception):
                 self._spark.catalog.dropTempView(name)
 
-    def _frame(self, sql: str) -> Any:
+    def _translated(self, sql: str) -> plans.Query:
         bound = self._shadow.fetch(f"SELECT json_serialize_plan({string(sql)}, optimize := false)")
         with deep_recursion():
             found = json.loads(bound.item())
             if found.get("error"):
                 self.types(sql)  # which raises DuckDB's own error, if the fault is not in the plan
                 raise untranslatable(f"This statement ({found.get('error_message')})")
-            self.statements.append(translate(found["plans"][0]).sql)
-        return self._spark.sql(self.statements[-1])
+            query = plans.translate(found["plans"][0], self._small)
+        self.statements.append(query.sql)
+        return query
 
-    def _view(self, name: str, frame: Any) -> None:
+    def _view(self, name: str, frame: Any, *, small: bool) -> None:
         self._views.append(name)
-        frame.createTempView(name)
+        if small:
+            self._small.add(name)
+        (frame.coalesce(1) if small else frame).createTempView(name)
 
     def _send(self, label: str, rows: str) -> str:
         """Local data go to Spark through the driver, so they must be small."""
@@ -153,7 +161,8 @@ class SparkSession:
             frame = self._spark.createDataFrame(
                 found.to_arrow(compat_level=pl.CompatLevel.oldest())
             )
-        return self.attach(label, frame.hint("broadcast"))
+        small = len(found) <= plans.FEW_ROWS
+        return self._attach(label, frame if small else frame.hint("broadcast"), small=small)
 
 
 @contextmanager
