@@ -67,8 +67,9 @@ def number_rows(session: Session, rows: str) -> str:
 def _centred(
     session: Session, stages: list[Strata], values: RowValues, keys: list[str], lonely: str
 ) -> Array:
-    totals = session.store("totals", sparse_totals(values, keys))
-    covariance = sum_stages(session, stages, totals, keys, values.vector.size, lonely, full=True)
+    totals = session.store("totals", sparse_totals(session, values, keys))
+    size = values.vector.size
+    covariance = sum_stages(session, stages, totals, keys, size, lonely, full=True, summed=True)
     session.drop(totals)
     return covariance
 
@@ -90,18 +91,20 @@ def sum_stages(
     *,
     full: bool,
     split: list[str] | None = None,
+    summed: bool = False,
 ) -> Array:
     """The covariance, or its diagonal, from (keys, entry, total).
 
-    Where `keys` stop at the last stage's strata, that stage's Σtt' is left out.
+    Where `keys` stop at the last stage's strata, that stage's Σtt' is left out. With `summed`,
+    `totals` is a table in which no key and entry repeat.
     """
     result = np.zeros((size, size) if full else size)
     name, places = ("covariance", ["i", "j"]) if full else ("variance", ["entry"])
     large = bool(full and session.shares_work and stages)
     large = large and stages[-1].units * size**2 >= MANY_PAIRS
-    if large:
-        summed = aggregate(totals, {"total": "sum(total)"}, [*keys, *(split or []), "entry"])
-        totals = session.store("totals", summed)
+    if copied := large and not summed:
+        sums = aggregate(totals, {"total": "sum(total)"}, [*keys, *(split or []), "entry"])
+        totals = session.store("totals", sums)
     dense = large and _is_dense(session, totals, keys, size)
     for stage in stages:
         unit = stage.columns.own_units
@@ -112,6 +115,6 @@ def sum_stages(
         route = {"adjust": adjust, "dense": dense, "shares_work": session.shares_work}
         found = session.fetch(render(name, **parts, **route, size=size))
         result[tuple(found[place].to_numpy() for place in places)] += found[name].to_numpy()
-    if large:
+    if copied:
         session.drop(totals)
     return result + np.triu(result, 1).T if full else result

@@ -9,7 +9,7 @@ import numpy as np
 from svyduck.designs.base import Sample, Solution, Statistics, Tabulation, Totals
 from svyduck.designs.linearized import linearize
 from svyduck.designs.tabulation import CellTotals, Units, count_rows, store_cells
-from svyduck.engines.templates import layered, select
+from svyduck.engines.templates import layered, select, union_all
 from svyduck.inference.arrays import Array, Integers, symmetric
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import sparse_totals
@@ -43,7 +43,7 @@ class FormSample(Sample):
 
     def covariance(self, solution: Solution) -> Array:
         scores = solution.weighted_scores()
-        parts = [sparse_totals(scores, self.keys)]
+        parts = [sparse_totals(self.session, scores, self.keys)]
         if self.residuals:
             grouped = replace(scores, rows=layered(scores.rows, [{"group_id": "0"}]))
             parts += self.residuals(grouped, 1)(
@@ -63,7 +63,7 @@ class FormSample(Sample):
         return totals
 
     def store_totals(self, queries: list[str]) -> str:
-        return self.session.store("totals", "\nUNION ALL\n".join(queries))
+        return self.session.store("totals", union_all(queries))
 
 
 @dataclass(frozen=True)

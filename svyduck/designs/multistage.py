@@ -20,7 +20,7 @@ from svyduck.sources.dataset import Dataset
 
 LONELY_RULES = ("error", "certainty", "adjust", "average")
 # Roughly what a stored row takes.
-_DESIGN_BYTES, _COLUMN_BYTES = 20, 5
+_DESIGN_BYTES, _COLUMN_BYTES = 20, 6
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,12 @@ class Multistage(Sampling):
         inside = "CASE WHEN w >= 0 AND isfinite(w) THEN in_domain AND w > 0 END"
         rows = select(rows, {"inside": inside}, keep=True)
         cells = store_cells(session, rows, stages[-1].unit_keys, tabulation, group_facts(stages))
-        if session.fetch(aggregate(cells.name, {"bad": "bool_or(inside IS NULL)"})).item():
-            return super().tabulate(dataset, columns, tabulation)  # which names the bad weight
-        strata = self._count(session, cells.name, stages, strict=True)
+        try:
+            strata = self._count(session, cells.name, stages, strict=True)
+        except DesignError:
+            if session.fetch(aggregate(cells.name, {"bad": "bool_or(inside IS NULL)"})).item():
+                return super().tabulate(dataset, columns, tabulation)  # which names the bad weight
+            raise
         return MultistageSample(session, "", self._summary(strata), strata, self).totals(cells)
 
     def _rows(self, dataset: Dataset, columns: dict[str, str]) -> tuple[list[StageColumns], str]:

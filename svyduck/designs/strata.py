@@ -40,9 +40,9 @@ def row_facts(stages: list[StageColumns], inside: str) -> dict[str, str]:
 
 
 def group_facts(stages: list[StageColumns]) -> dict[str, str]:
-    """The same facts as aggregates, for rows grouped by `inside` that have valid weights."""
+    """The same as aggregates, for rows grouped by `inside`, which any bad weight makes NULL."""
     facts = {"row_count": "count(*)", "inside_count": "CAST(inside AS INTEGER) * count(*)"}
-    facts |= {"w_low": "1e0", "w_high": "1e0"}
+    facts |= {"w_low": "1e0", "w_high": f"coalesce(CAST(inside AS DOUBLE), {_NAN})"}
     for fpc in (stage.fpc for stage in stages if stage.fpc):
         facts |= {f"{fpc}_low": f"min({fpc})", f"{fpc}_high": f"max(coalesce({fpc}, {_NAN}))"}
     return facts

@@ -44,8 +44,7 @@ def store_cells(
 ) -> CellTable:
     """`rows` has the weight `w` and the flag `inside`. `facts` are more aggregates to keep."""
     cells = plan_cells(RowValues(rows, tabulation.vector, "w"))
-    conditions = enumerate(_conditions(tabulation))
-    counts = {f"n{j}": f"count(CASE WHEN {condition} THEN 1 END)" for j, condition in conditions}
+    counts = {f"n{j}": cells.count(one) for j, one in enumerate(_conditions(tabulation))}
     grouping = list(dict.fromkeys([*keys, *tabulation.keys, "inside", *cells.keys]))
     sql = aggregate(cells.rows, facts | counts | cells.sums, grouping)
     return CellTable(session.store("cells", sql), cells, keys, tabulation)
@@ -89,6 +88,10 @@ class CellTotals(Totals):
         self.rows = RowValues(numbered(table.cells.rows), tabulation.vector, "w")
         self.entries = table.cells.entries(self.cells, [*table.keys, "group_id"])
         sums = aggregate(self.entries, {"total": "sum(total)"}, ["group_id", "entry"])
+        if table.cells.keys and tabulation.vector.blocks[1:]:
+            # An entry that is spread over a unit's cells would meet each of its slopes in each.
+            by_unit = [*table.keys, "group_id", "entry"]
+            self.entries = f"({aggregate(self.entries, {'total': 'sum(total)'}, by_unit)})"
         found = session.fetch(sums)
         self.values = np.zeros((len(self.groups), tabulation.vector.size))
         self.values[found["group_id"].to_numpy(), found["entry"].to_numpy()] = found["total"]

@@ -89,6 +89,8 @@ def _open(memory_limit: str | None, threads: int | None, spill: str) -> Any:
     settings = {"temp_directory": spill, "memory_limit": memory_limit, "threads": threads}
     # The next call must read files afresh, and the system caches local ones anyway.
     config: dict[str, Any] = {"enable_external_file_cache": False}
+    # To feed several scans from one reading, DuckDB would hold all the rows.
+    config["disabled_optimizers"] = "common_subplan"
     try:
         return duckdb.connect(config=config | {k: v for k, v in settings.items() if v is not None})
     except duckdb.Error as error:

@@ -10,8 +10,7 @@ from svyduck.engines.templates import render
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, listing
 from svyduck.expressions.quoting import array, as_decimal, string
 from svyduck.expressions.scope import Kind, SqlType
-from svyduck.sources.dataset import Variable
-from svyduck.totals.vector import code_type
+from svyduck.sources.dataset import Dataset, Variable
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,10 @@ class Categories:
             return [_trim_zeros(text) for text in self.texts]
         return list(self.texts)
 
-    def code(self, variable: Variable, searched: str) -> str:
+    def code(self, dataset: Dataset, variable: Variable, searched: str) -> str:
         """SQL for a value's place from 1. `searched` is true in the rows that it was found in."""
+        if dataset.is_fixed and variable.is_column:
+            return self._place(variable.sql)
         expected = f"{variable.sql} IS NOT NULL AND {searched}"
         return known_or_fail(self._place(variable.sql), expected, variable.text)
 
@@ -67,7 +68,7 @@ class Categories:
         else:
             sql = f"CAST({sql} AS VARCHAR)" if self.type.kind is Kind.TEXT else sql
             place = f"list_position({self._array()}, {sql})"
-        return f"CAST({place} AS {code_type(len(self.texts))})"
+        return place  # an INTEGER, which DuckDB stores faster than a single byte
 
     def values(self, session: Session) -> pl.Series:
         """The categories in their own type."""

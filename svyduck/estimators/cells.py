@@ -11,7 +11,7 @@ from svyduck.estimators.categories import Categories
 from svyduck.estimators.descriptive.tally import Coded, Tally
 from svyduck.estimators.no_rows import no_rows_with
 from svyduck.inference.arrays import Integers
-from svyduck.totals.vector import cell_count
+from svyduck.totals.vector import cell_count, in_a_cell
 
 MAX_CELLS = 200_000
 
@@ -37,8 +37,8 @@ class Table:
 def tabulate_cells(tally: Tally, texts: list[str], names: list[str]) -> Table:
     coded = tally.coded(texts)
     _check_variables(coded)
-    known = " AND ".join(one.known for one in coded)
-    cells = tally.totals(factors=tuple(one.factor for one in reversed(coded)))
+    factors = tuple(one.factor for one in reversed(coded))
+    cells, known = tally.totals(factors=factors), in_a_cell(factors)
     size, count = tally.totals("1", known)[0], tally.count(known)
     totals = tally.run()
     if not totals.n[:, count].any():

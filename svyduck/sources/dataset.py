@@ -118,6 +118,11 @@ class Dataset:
     def files(self) -> list[str]:
         return [file for one in (self, *self.others) for file in one.binding.files]
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether every reading gives the same rows, or else `verify` raises."""
+        return self.binding.fixed_rows is not None
+
     def verify(self) -> None:
         for one in (self, *self.others):
             one.binding.verify()

@@ -1,8 +1,10 @@
 """Totals of a row vector for each sampling unit, as (unit, entry, total) inside the engine."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
-from svyduck.engines.templates import aggregate, layered, render
+from svyduck.engines.session import Session
+from svyduck.engines.templates import aggregate, layered, render, union_all
 from svyduck.totals.vector import (
     Block,
     Factors,
@@ -10,6 +12,8 @@ from svyduck.totals.vector import (
     cell_count,
     cell_sql,
     entry_sql,
+    in_a_cell,
+    only_where,
     product,
 )
 
@@ -25,25 +29,49 @@ class Cells:
     keys: list[str]
     values: dict[str, str]
     """SQL for an entry's place in the vector, and for its value."""
+    decided: Mapping[str, str] = field(default_factory=dict)
+    """Conditions that hold in all of a cell's rows or in none, each as SQL in the keys."""
+    masks: Mapping[str, str] = field(default_factory=dict)
+    """For some entries, the cells in which their sum counts."""
 
     @property
     def sums(self) -> dict[str, str]:
-        return {f"total{j}": f"sum({value})" for j, value in enumerate(self.values.values())}
+        return {
+            f"total{j}": self.sum(entry, sql) for j, (entry, sql) in enumerate(self.values.items())
+        }
+
+    def sum(self, entry: str, value: str) -> str:
+        return only_where(self.masks.get(entry, "TRUE"), f"sum({value})")
+
+    def count(self, condition: str) -> str:
+        if condition in self.decided:
+            return f"CAST({self.decided[condition]} AS INTEGER) * count(*)"
+        return f"count({only_where(condition)})"
 
     def entries(self, summed: str, keys: list[str]) -> str:
         return _unpivot(summed, keys, dict(zip(self.values, self.sums, strict=True)))
 
 
-def plan_cells(values: RowValues) -> Cells:
-    """The block with the most cells is a grouping, and the others are expanded."""
+def plan_cells(values: RowValues, flags: Mapping[str, str] | None = None) -> Cells:
+    """The block with the most cells is a grouping, and the others are expanded.
+
+    `flags` gives, for some conditions, a column that holds each and that will be a key.
+    """
     grouped = max((block.factors for block in values.vector.blocks), key=cell_count)
+    decided = {**(flags or {}), **({in_a_cell(grouped): "cell IS NOT NULL"} if grouped else {})}
+    indicators = {only_where(condition): mask for condition, mask in decided.items()}
     placed: dict[str, str] = {}
+    masks: dict[str, str] = {}
     for block, span in values.vector.spans():
-        placed |= _place(block, span.start, values, block.factors == grouped)
-    return _cells(values, grouped, placed)
+        # The plain sum is cheaper, and the engine computes it once for all that share it.
+        plain = replace(block, value="1") if block.value in indicators else block
+        placed |= (own := _place(plain, span.start, values, block.factors == grouped))
+        if plain is not block:
+            masks |= dict.fromkeys(own, indicators[block.value])
+    return replace(_cells(values, grouped, placed), decided=decided, masks=masks)
 
 
-def sparse_totals(values: RowValues, keys: list[str]) -> str:
+def sparse_totals(session: Session, values: RowValues, keys: list[str]) -> str:
     """A query for (keys, entry, total). Each large block has a scan of its own."""
     scans: dict[Factors, dict[str, str]] = {}
     for block, span in values.vector.spans():
@@ -52,9 +80,9 @@ def sparse_totals(values: RowValues, keys: list[str]) -> str:
             scans.setdefault(block.factors if large else (), {}).update(placed)
     parts = [_cells(values, factors, placed) for factors, placed in scans.items()]
     summed = [f"({aggregate(part.rows, part.sums, [*keys, *part.keys])})" for part in parts]
-    return "\nUNION ALL\n".join(
-        part.entries(s, keys) for part, s in zip(parts, summed, strict=True)
-    )
+    if parts[1:]:  # on a user's connection, one statement for all would hold every row
+        summed = [session.store("sums", f"SELECT * FROM {one}") for one in summed]
+    return union_all([part.entries(one, keys) for part, one in zip(parts, summed, strict=True)])
 
 
 def dense_entries(values: RowValues, keys: list[str]) -> str:

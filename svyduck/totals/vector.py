@@ -41,8 +41,12 @@ def cell_sql(factors: Factors) -> str:
     return f"({first.column} + {first.size} * (CAST({rest} AS {width}) - 1))"
 
 
-def code_type(count: int) -> str:
-    return "UTINYINT" if count < 256 else "INTEGER"
+def in_a_cell(factors: Factors) -> str:
+    return " AND ".join(f"{factor.column} IS NOT NULL" for factor in sorted(factors))
+
+
+def only_where(condition: str, value: str = "1") -> str:
+    return value if condition == "TRUE" else f"CASE WHEN {condition} THEN {value} END"
 
 
 def cells_within(factors: Factors, finer: Factors, cells: Integers) -> Integers:

@@ -129,4 +129,4 @@ class Residuals:
         values = RowValues(self._rows, RowVector(blocks))
         if 2 * sample.unit_count * values.vector.size > sample.summary.rows * len(blocks):
             return dense_entries(values, sample.keys)  # summing them would save little
-        return self._session.store("terms", sparse_totals(values, sample.keys))
+        return self._session.store("terms", sparse_totals(self._session, values, sample.keys))

@@ -14,13 +14,16 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import DesignError, EmptySource, is_number, listing
 from svyduck.expressions.quoting import array, balanced_sum
+from svyduck.expressions.scope import Kind
 from svyduck.inference.arrays import Integers
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.entries import plan_cells
-from svyduck.totals.vector import RowValues
+from svyduck.totals.vector import RowValues, only_where, product
 
 METHODS = ("brr", "fay", "sdr", "jk1", "jk2", "jkn", "bootstrap")
 MAX_REPLICATES = 10_000
+# Grouping by whether a value is known spares a product for each replicate, and doubles the cells.
+_MOST_FLAGS = 2
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,7 @@ class SuppliedReplicates(Sampling):
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         reading, session = _Reading(self, dataset, columns), dataset.session
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
-        rows, sums = _replicate_sums(rows, tabulation, reading.names)
-        cells = store_cells(session, rows, ["whole_sample"], tabulation, reading.facts | sums)
+        cells = _store_cells(session, rows, tabulation, reading.names, reading.facts)
         sample = _SuppliedSample(
             session, "", reading.check(cells.name), reading.scaling, reading.names
         )
@@ -159,12 +161,16 @@ class _Reading:
         own = {name: variable.sql for name, variable in zip(self.names, variables, strict=True)}
         own |= {"w": dataset.variable(design.weight).as_number("weight"), "whole_sample": "TRUE"}
         self.rows = select(dataset.rows, own | {"in_domain": dataset.domain} | columns)
-        every = balanced_sum([f"CAST({name} AS DOUBLE)" for name in self.names])
+        mean = _mean(widened := [f"CAST({name} AS DOUBLE)" for name in self.names])
+        if all(variable.type.kind is Kind.INTEGER for variable in variables):
+            # Whole numbers are finite, and a file's statistics can show that none is NULL.
+            known = " AND ".join(f"{name} IS NOT NULL" for name in self.names)
+            mean = only_where(known, _mean(widened[:: max(len(widened) // 4, 1)]))
         self.facts = {
             "row_count": "count(*)",
             "w_low": "min(w)",
             "w_sum": "sum(coalesce(w, CAST('NaN' AS DOUBLE)))",
-            "replicate_sum": f"sum(coalesce({every}, CAST('NaN' AS DOUBLE)))",
+            "replicate_sum": f"sum(coalesce({mean}, CAST('NaN' AS DOUBLE)))",
             "copies": "count(CASE WHEN abs(CAST(replicate0 AS DOUBLE) - w) <= 1e-4 * w THEN 1 END)",
         }
 
@@ -191,9 +197,12 @@ class _Reading:
             )
         if not math.isfinite(replicated):
             raise self._missing_replicate()
-        if weight and not 0.1 < replicated / count / weight < 10:
+        if weight and not _same_scale(replicated, weight):  # perhaps only the few that were summed
+            every = aggregate(self._dataset.rows, {"total": f"sum({_mean(self._doubles)})"})
+            replicated = self._dataset.session.fetch(every).item()
+        if weight and not _same_scale(replicated, weight):
             raise DesignError(
-                f"The replicate weights average {replicated / count / weight:.3g} times the weight "
+                f"The replicate weights average {replicated / weight:.3g} times the weight "
                 f"{design.weight!r}, so they are on another scale. Rescale the weight, as in "
                 "weight='w / 100', or if they are multipliers list them as 'w * rep1', ..."
             )
@@ -226,19 +235,30 @@ class _Reading:
         )
 
 
-def _replicate_sums(
-    rows: str, tabulation: Tabulation, names: Sequence[str]
-) -> tuple[str, dict[str, str]]:
-    """For each of a cell's totals, a list of it under every replicate, and the rows to sum."""
+def _mean(terms: Sequence[str]) -> str:
+    return f"({balanced_sum(terms)}) / {len(terms)}"
+
+
+def _same_scale(one: float, other: float) -> bool:
+    return 0.1 < one / other < 10
+
+
+def _store_cells(
+    session: Session, rows: str, tabulation: Tabulation, names: Sequence[str], facts: dict[str, str]
+) -> CellTable:
+    """With a list for each of a cell's totals, of that total under every replicate."""
+    few = tabulation.counts if len(tabulation.counts) <= _MOST_FLAGS else []
+    flags = {condition: f"flag{j}" for j, condition in enumerate(few)}
+    cells = plan_cells(RowValues(rows, tabulation.vector), flags)
     # The engine shares no work within a CASE, so each value and weight is computed beforehand.
-    values = plan_cells(RowValues(rows, tabulation.vector)).values.values()
-    shared = {f"summand{j}": f"CAST({value} AS DOUBLE)" for j, value in enumerate(values)}
+    shared, sums = {flag: f"coalesce({sql}, FALSE)" for sql, flag in flags.items()}, {}
+    for j, (entry, value) in enumerate(cells.values.items()):
+        if value != "1":
+            shared[f"summand{j}"], value = f"CAST({value} AS DOUBLE)", f"summand{j}"
+        sums[f"replicated{j}"] = array(cells.sum(entry, product(name, value)) for name in names)
     widened = ", ".join(f"CAST({name} AS DOUBLE) AS {name}" for name in names)
-    sums = {
-        f"replicated{j}": array(f"sum({name} * {value})" for name in names)
-        for j, value in enumerate(shared)
-    }
-    return f"(SELECT * REPLACE ({widened}) FROM {select(rows, shared, keep=True)})", sums
+    rows = f"(SELECT * REPLACE ({widened}) FROM {select(rows, shared, keep=True)})"
+    return store_cells(session, rows, ["whole_sample", *flags.values()], tabulation, facts | sums)
 
 
 @dataclass
@@ -259,8 +279,7 @@ class _SuppliedSample(ReplicateSample):
         return f"({render('replicate_rows', rows=rows, weights=weights, replicates=replicates)})"
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
-        rows, sums = _replicate_sums(rows, tabulation, self.replicate_columns)
-        return self.totals(store_cells(self.session, rows, ["whole_sample"], tabulation, sums))
+        return self.totals(_store_cells(self.session, rows, tabulation, self.replicate_columns, {}))
 
     def totals(self, cells: CellTable) -> Totals:
         totals = CellTotals(self.session, cells, [self.units], self.summary, self.fixed_df)

@@ -18,7 +18,7 @@ class Query:
     sql: str
     width: int
     small: bool = False
-    """Whether it comes from small tables only. It is then in one partition, and needs no shuffle."""
+    """Whether it comes from small tables only, so that it is in one partition."""
 
     def columns(self, table: str = "") -> list[str]:
         return [f"{table}c{j}" for j in range(self.width)]

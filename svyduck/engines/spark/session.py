@@ -55,7 +55,9 @@ class SparkSession:
             casts = ", ".join(f"CAST({n} AS VARCHAR) AS {n}" for n in map(identifier, enums))
             sql = f"SELECT * REPLACE ({casts}) FROM ({sql})"
         with spark_errors():
-            return pl.DataFrame(self._spark.sql(self._translated(sql).sql).toArrow().rename_columns(list(types)))
+            return pl.DataFrame(
+                self._spark.sql(self._translated(sql).sql).toArrow().rename_columns(list(types))
+            )
 
     def numbers(self, sql: str) -> dict[str, NDArray[np.float64]]:
         return {column.name: column.cast(pl.Float64).to_numpy() for column in self.fetch(sql)}
@@ -110,9 +112,9 @@ class SparkSession:
     def write(self, sql: str, path: str, metadata: Mapping[str, str]) -> None:
         names = list(self.types(sql))
         with spark_errors():
-            self._spark.sql(self._translated(sql).sql).toDF(*names).withMetadata(names[-1], dict(metadata)).write.parquet(
-                path
-            )
+            self._spark.sql(self._translated(sql).sql).toDF(*names).withMetadata(
+                names[-1], dict(metadata)
+            ).write.parquet(path)
 
     def types(self, sql: str) -> dict[str, SqlType]:
         return self._shadow.types(sql)

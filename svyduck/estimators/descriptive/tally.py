@@ -12,7 +12,7 @@ from svyduck.estimators.categories import Categories, find_categories, known_or_
 from svyduck.estimators.no_rows import no_rows
 from svyduck.expressions.calculus import Node, leaf
 from svyduck.sources.dataset import Dataset, Variable
-from svyduck.totals.vector import Block, Factor, Factors, RowVector
+from svyduck.totals.vector import Block, Factor, Factors, RowVector, in_a_cell, only_where
 
 MAX_CATEGORIES = 10_000
 
@@ -26,7 +26,7 @@ class Coded:
 
     @property
     def known(self) -> str:
-        return f"{self.factor.column} IS NOT NULL"
+        return in_a_cell((self.factor,))
 
 
 def as_list(given: str | Sequence[str] | None, option: str) -> list[str]:
@@ -73,7 +73,7 @@ class Tally:
                 f"{variable.text!r} has {categories.count:,} categories, but the limit is "
                 f"{MAX_CATEGORIES:,}. Group its values, or use it in by=."
             )
-        code = categories.code(variable, self.dataset.domain)
+        code = categories.code(self.dataset, variable, self.dataset.domain)
         return Coded(
             variable.text,
             variable.sql,
@@ -83,8 +83,7 @@ class Tally:
 
     def totals(self, value: str = "1", where: str = "TRUE", factors: Factors = ()) -> range:
         """The places of Σ w·value over the rows that meet `where`, for each cell of `factors`."""
-        block = Block(factors, value if where == "TRUE" else f"CASE WHEN {where} THEN {value} END")
-        return self._place(block)
+        return self._place(Block(factors, only_where(where, value)))
 
     def total(self, value: str = "1", where: str = "TRUE") -> Node:
         return leaf(self.totals(value, where)[0])

@@ -119,7 +119,7 @@ def _store(
     columns = {
         n: sql if variables[n].traits.numerals else variables[n].sql for n, sql in numbers.items()
     }
-    columns |= {name: categories[name].code(one, searched) for name, one in coded.items()}
+    columns |= {name: categories[name].code(dataset, one, searched) for name, one in coded.items()}
     sample = sampling.hold(dataset, columns, " AND ".join(f"{c} IS NOT NULL" for c in columns))
     if sample.summary.n == 0:
         raise no_rows(dataset, list(variables.values()))
