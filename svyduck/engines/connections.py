@@ -7,11 +7,13 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import duckdb
 
+from svyduck.engines.templates import compile_usual
 from svyduck.errors import SvyduckError
 from svyduck.expressions.quoting import string
 
@@ -91,8 +93,12 @@ def _open(memory_limit: str | None, threads: int | None, spill: str) -> Any:
     config: dict[str, Any] = {"enable_external_file_cache": False}
     # To feed several scans from one reading, DuckDB would hold all the rows.
     config["disabled_optimizers"] = "common_subplan"
+    config |= {name: value for name, value in settings.items() if value is not None}
+    with ThreadPoolExecutor(1, thread_name_prefix="svyduck") as aside:
+        opening = aside.submit(duckdb.connect, config=config)
+        compile_usual()
     try:
-        return duckdb.connect(config=config | {k: v for k, v in settings.items() if v is not None})
+        return opening.result()
     except duckdb.Error as error:
         raise SvyduckError(
             f"DuckDB refused memory_limit={memory_limit!r}, threads={threads!r}: {error}"

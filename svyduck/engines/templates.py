@@ -32,6 +32,21 @@ _ENVIRONMENT.filters["named"] = _named
 _ENVIRONMENT.filters["commas"] = ", ".join
 
 
+def compile_usual() -> None:
+    """Those that nearly every call needs, for a moment when Python would otherwise be waiting."""
+    for name in (
+        "select",
+        "aggregate",
+        "strata",
+        "entries",
+        "units",
+        "groups",
+        "with_group",
+        "group_df",
+    ):
+        _ENVIRONMENT.get_template(f"{name}.sql")
+
+
 def render(template: str, /, **values: object) -> str:
     """Values must already be SQL: see expressions.quoting."""
     return _ENVIRONMENT.get_template(f"{template}.sql").render(values).strip()
