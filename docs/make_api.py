@@ -9,7 +9,8 @@ import svyduck as sd
 
 INTRODUCTION = """# API reference
 
-Everything public is here; the modules that it comes from are private. This page is made from the
+Everything public is here. The modules that it comes from are private, as are the constructors of
+results and the attributes of what `sd.read` and `sd.query` return. This page is made from the
 docstrings by `docs/make_api.py`, and `help()` shows each with an example.
 """
 

@@ -119,9 +119,11 @@ def test_work_larger_than_memory_goes_to_disk_each_time(tmp_path):
         assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("psu", ["u1", None])
-def test_files_too_large_for_memory_are_read_again_instead(survey, tmp_path, monkeypatch, psu):
-    survey.frame.write_parquet(path := tmp_path / "a.parquet")
+@pytest.mark.parametrize(("psu", "kind"), [("u1", "parquet"), (None, "parquet"), ("u1", "csv")])
+def test_files_too_large_for_memory_are_read_again_instead(
+    survey, tmp_path, monkeypatch, psu, kind
+):
+    getattr(survey.frame, f"write_{kind}")(path := tmp_path / f"a.{kind}")
     design = survey.design(path, psu=psu).where("z > 0.1")
     calls = [
         lambda: design.glm("event ~ x + group", family="binomial").test("group"),
@@ -147,6 +149,22 @@ def test_running_out_of_disk(connection, tmp_path):
     with pytest.raises(sd.SvyduckError, match="temp_directory with more room"):
         sd.Design(rows, weight="1").glm("y ~ x")
     assert state(connection) == before and list(tmp_path.glob("*.tmp")) == []
+
+
+def test_a_full_device_is_reported_as_lack_of_disk():
+    class Full:
+        register = None
+
+        def execute(self, sql):
+            raise duckdb.IOException(
+                'IO Error: Could not write file "/scratch/duckdb_temp_storage_S96K-0.tmp": '
+                "No space left on device"
+            )
+
+    with pytest.raises(sd.SvyduckError, match="temp_directory with more room"):
+        sd.Design(sd.query("SELECT 1 AS y"), weight="1", engine=sd.DuckDB(connection=Full())).mean(
+            "y"
+        )
 
 
 def test_running_out_of_memory(tmp_path):

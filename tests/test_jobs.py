@@ -20,7 +20,7 @@ from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 import svyduck as sd
-from svyduck.jobs import calls
+from svyduck.jobs import calls, state
 from svyduck.jobs.cli import app
 
 ROOT = Path(__file__).parent.parent
@@ -203,7 +203,12 @@ analyses:
     assert computed() == {"x", "y"}
     assert computed("--full-refresh") == {"x", "y", "test"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sd, "__version__", "99")
+        (project.folder / "mended.sql").write_text("SELECT 1")
+        patch.setattr(state, "FOLDER", project.folder)
+        patch.setattr(state, "_code_digest", state._code_digest.__wrapped__)
+        assert computed() == {"x", "y", "test"}
+        assert computed() == set()
+        (project.folder / "mended.sql").write_text("SELECT 2")
         assert computed() == {"x", "y", "test"}
 
 

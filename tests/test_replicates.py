@@ -1,3 +1,5 @@
+import itertools
+
 import dense
 import numpy as np
 import polars as pl
@@ -132,6 +134,40 @@ def test_the_bootstrap_is_unbiased_and_follows_its_seed_in_any_row_order(cluster
 def test_a_census_has_no_replicates(survey):
     design = survey.design(fpc="1").replicate("jackknife")
     assert design.mean("y").table["se"][0] == design.glm("y ~ 1").table["se"][0] == 0
+
+
+@pytest.fixture(scope="module")
+def whole(frame):
+    return frame.with_columns((pl.col(r"^(w|r\d+)$") * 100).cast(pl.Int32))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_each_variable_has_its_own_rows_under_every_replicate(whole, count):
+    names = [f"y{k}" for k in range(count)]
+    known = (pl.when(pl.col("z") > k / 4).then("y").alias(n) for k, n in enumerate(names, 1))
+    rows, wanted = whole.with_columns(known), []
+    for side, name in itertools.product(["left", "right"], names):
+        own = rows.filter(side=side).drop_nulls(name)
+        means = np.array([np.average(own[name], weights=own[f"r{r}"]) for r in range(1, 9)])
+        wanted.append(np.sqrt(np.mean((means - np.average(own[name], weights=own["w"])) ** 2)))
+    assert_close(replicated(rows).mean(names, by="side").table["se"], wanted)
+
+
+def test_a_missing_whole_replicate_is_found_in_any_file(whole, tmp_path):
+    whole.write_parquet(tmp_path / "a.parquet")
+    whole.with_columns(pl.when(pl.col("z") < 0.9).then("r2")).write_parquet(tmp_path / "b.parquet")
+    for call in (lambda d: d.mean("y"), lambda d: d.glm("y ~ 1")):
+        with pytest.raises(sd.DesignError, match="'r2' is missing"):
+            call(replicated(tmp_path))
+
+
+def test_the_scale_of_whole_replicates_is_judged_by_all_of_them(whole):
+    with pytest.raises(sd.DesignError, match="another scale"):
+        replicated(whole, weight="100 * w").mean("y")
+    alternate = whole.with_columns(pl.col("r1", "r3", "r5", "r7") * 0)
+    totals = np.array([alternate[f"r{r}"].sum() for r in range(1, 9)])
+    wanted = np.sqrt(np.mean((totals - alternate["w"].sum()) ** 2.0))
+    assert_close(replicated(alternate).total("1").table["se"], [wanted])
 
 
 @pytest.mark.parametrize(

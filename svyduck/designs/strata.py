@@ -22,13 +22,13 @@ class Strata:
 
     columns: StageColumns
     table: str
-    rows: int
-    rows_inside: int
-    strata: int
-    units: int
-    df: int
-    lonely: int
-    adds_variance: bool
+    rows: int = 0
+    rows_inside: int = 0
+    strata: int = 0
+    units: int = 0
+    df: int = 0
+    lonely: int = 0
+    adds_variance: bool = True
 
 
 def row_facts(stages: list[StageColumns], inside: str) -> dict[str, str]:

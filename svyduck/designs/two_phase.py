@@ -125,7 +125,7 @@ class _TwoPhaseSample(FormSample):
                 f"{stratum_name(row, second)}, but a variance needs two. Merge strata."
             )
         count = self.session.fetch(aggregate(table, {"strata": "count(*)"})).item()
-        return Strata(second, table, 0, 0, count, 0, 0, 0, True)
+        return Strata(second, table, strata=count)
 
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         first = self.first_phase(totals, size, full)

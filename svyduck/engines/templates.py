@@ -7,7 +7,7 @@ import jinja2
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel holds sql/ inside the package; a checkout holds it alongside.
-_FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
+FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
 
 # A rising number for each row, which may have gaps. The frame changes nothing in DuckDB. It tells
 # Spark that the rows need not be gathered on one machine to be counted.
@@ -21,7 +21,7 @@ def _named(columns: dict[str, str]) -> list[str]:
 
 
 _ENVIRONMENT = jinja2.Environment(
-    loader=jinja2.FileSystemLoader(_FOLDER),
+    loader=jinja2.FileSystemLoader(FOLDER),
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,

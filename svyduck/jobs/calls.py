@@ -50,15 +50,13 @@ class Reference:
 def parts_of(value: object) -> Iterator[Call | Reference]:
     if isinstance(value, Call | Reference):
         yield value
-    inner = value.arguments if isinstance(value, Call) else value
-    for one in (
-        inner.values()
-        if isinstance(inner, dict)
-        else inner
-        if isinstance(inner, list | tuple)
-        else ()
-    ):
-        yield from parts_of(one)
+    if isinstance(value, Call):
+        value = value.arguments
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for one in value:
+            yield from parts_of(one)
 
 
 @cache

@@ -6,18 +6,10 @@ import polars as pl
 
 from svyduck.errors import is_number
 from svyduck.jobs.document import JobError, Node
+from svyduck.results.columns import labels_of
 
-# For each check: the columns that it needs, and the figure that it bounds.
-_FIGURES = {
-    "max_cv": (
-        ["se", "estimate"],
-        pl.when(pl.col("se") == 0).then(0.0).otherwise(pl.col("se") / pl.col("estimate").abs()),
-    ),
-    "min_n": (["n"], pl.col("n")),
-    "min_df": (["df"], pl.col("df")),
-    "not_null": ([], pl.lit(0)),
-}
-_RESULTS = ["estimate", "se", "p_value"]
+_CHECKS = ("max_cv", "min_n", "min_df", "not_null")
+_CV = pl.when(pl.col("se") == 0).then(0.0).otherwise(pl.col("se") / pl.col("estimate").abs())
 
 
 @dataclass(frozen=True)
@@ -35,40 +27,35 @@ class Check:
     severity: str
 
     def apply(self, table: pl.DataFrame) -> Finding:
-        """A figure that is null cannot be shown to meet its bound, so it does not."""
-        needed, figure = _FIGURES[self.name]
-        if self.name == "not_null":
-            needed = [c for c in _RESULTS if c in table.columns][:2] or ["estimate"]
-            faulty, fault = (
-                pl.any_horizontal(pl.col(needed).is_null()),
-                f"a null {' or '.join(needed)}",
-            )
-        else:
-            figure = (
-                pl.col("denominator_df")
-                if self.name == "min_df" and "denominator_df" in table.columns
-                else figure
-            )
-            above = self.name.startswith("max")
-            faulty = (figure > self.value if above else figure < self.value).fill_null(True)
-            fault = f"{self.name[4:]} {'above' if above else 'below'} {self.value:g}, or null"
-        if absent := [name for name in needed if name not in table.columns]:
+        faulty, fault = self._fault(table.columns)
+        if absent := [name for name in faulty.meta.root_names() if name not in table.columns]:
             return Finding(self.name, "fail", 0, f"the result has no column {absent[0]!r} to check")
-        found = table.filter(faulty)
+        # A figure that is null cannot be shown to meet its bound, so it does not.
+        found = table.filter(faulty.fill_null(True))
         if found.is_empty():
             return Finding(self.name, "pass", 0, None)
-        labels = table.columns[
-            : table.columns.index("estimate") if "estimate" in table.columns else 1
-        ]
-        first = ", ".join(str(found[name][0]) for name in labels)
+        labels = labels_of(found) if "estimate" in found.columns else found[:, :1]
+        first = ", ".join(str(series[0]) for series in labels)
         message = f"{len(found):,} of {len(table):,} rows have {fault}; the first is {first}"
         return Finding(self.name, self.severity, len(found), message)
+
+    def _fault(self, columns: list[str]) -> tuple[pl.Expr, str]:
+        """Which rows fail, and what they have."""
+        if self.name == "max_cv":
+            return self.value < _CV, f"cv above {self.value:g}, or null"
+        if self.name == "not_null":
+            needed = [c for c in ("estimate", "se", "p_value") if c in columns][:2] or ["estimate"]
+            nulls = (pl.col(name).is_null() for name in needed)
+            return pl.any_horizontal(nulls), f"a null {' or '.join(needed)}"
+        figure = self.name.removeprefix("min_")
+        column = "denominator_df" if figure == "df" and "denominator_df" in columns else figure
+        return pl.col(column) < self.value, f"{figure} below {self.value:g}, or null"
 
 
 def read_checks(node: Node) -> list[Check]:
     """A mapping, or a list of them so that one check can both warn and fail."""
     checks = []
-    for name, given in (e for one in node.items() for e in one.mapping("checks", _FIGURES).items()):
+    for name, given in (e for one in node.items() for e in one.mapping("checks", _CHECKS).items()):
         is_long = isinstance(given.value, dict)
         options = given.mapping(name, ("value", "severity")) if is_long else {"value": given}
         value = options["value"].value if "value" in options else name == "not_null" or None

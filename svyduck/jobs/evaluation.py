@@ -63,7 +63,9 @@ class Evaluator:
                 ) from None
         if isinstance(given, Call) and given.function in SOURCES.values():
             # Holding a source keeps its converted files for the next analysis.
-            return self._sources.setdefault(repr(given), self._invoke(given))
+            if (key := repr(given)) not in self._sources:
+                self._sources[key] = self._invoke(given)
+            return self._sources[key]
         if isinstance(given, Call):
             return self._invoke(given)
         if isinstance(given, dict):

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from sqlglot import exp
 
 import svyduck
 from svyduck.atomic import replacing
+from svyduck.engines.templates import FOLDER
 from svyduck.errors import SourceError
 from svyduck.jobs.calls import Call, Reference, parts_of
 from svyduck.jobs.document import JobError
@@ -36,7 +38,7 @@ def inputs_of(job: Job, name: str) -> Inputs:
     analysis = job.analyses[name]
     definition = repr(analysis)
     files, known = list[Path](), not re.search(_CHANGEABLE, definition)
-    pieces: list[object] = [svyduck.__version__, definition, job.output]
+    pieces: list[object] = [_code_digest(), definition, job.output]
     for part in parts_of([analysis.start, analysis.calls]):
         if isinstance(part, Reference):
             earlier = inputs_of(job, part.name)
@@ -50,6 +52,13 @@ def inputs_of(job: Job, name: str) -> Inputs:
         status = file.stat()
         pieces.append((str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
     return Inputs(files, hashlib.sha256(repr(pieces).encode()).hexdigest() if known else None)
+
+
+@cache
+def _code_digest() -> str:
+    """An install from git can mend a result and keep the version's number."""
+    files = sorted([*Path(svyduck.__file__).parent.rglob("*.py"), *FOLDER.glob("*.sql")])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _files(call: Call) -> Iterator[Path]:

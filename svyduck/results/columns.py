@@ -53,6 +53,11 @@ def with_figures(table: pl.DataFrame, **figures: Array) -> pl.DataFrame:
     return table.select(pl.exclude("note"), "note")
 
 
+def labels_of(table: pl.DataFrame) -> pl.DataFrame:
+    """The columns that say what each row estimates."""
+    return table[:, : table.columns.index("estimate")]
+
+
 def beside(labels: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
     """Joins two frames side by side. A label named like a later column gets the prefix by_."""
     taken, renamed = {*others.columns, *labels.columns}, []

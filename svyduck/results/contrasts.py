@@ -11,6 +11,7 @@ from svyduck.expressions.calculus import Node, derivative, evaluate, leaf
 from svyduck.expressions.parsing import parse, to_sql
 from svyduck.expressions.smooth import smooth
 from svyduck.inference.arrays import Array, Integers
+from svyduck.results.columns import labels_of
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def _find_row(table: pl.DataFrame, keys: list[exp.Expr], text: str) -> int:
             f"In {text!r}, there is no row b[{written}]. Give a number from 0 to "
             f"{len(table) - 1}, or a label in single quotes."
         )
-    labels = table[:, : table.columns.index("estimate")]
+    labels = labels_of(table)
     matches = np.ones(len(table), dtype=bool)
     for key in keys:
         matches &= np.any([_is_label(series, key.name) for series in labels], axis=0)

@@ -15,7 +15,7 @@ from svyduck.expressions.smooth import named_expressions
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.hypotheses import Untestable, wald
 from svyduck.results import plots
-from svyduck.results.columns import beside, estimate_columns
+from svyduck.results.columns import beside, estimate_columns, labels_of
 from svyduck.results.contrasts import Contrasts, read_contrasts
 from svyduck.results.display import Displayed
 from svyduck.results.flags import quality
@@ -88,6 +88,8 @@ class Estimates(Displayed):
 
     What cannot be estimated is null, with the reason in the column `note`.
     """
+
+    _rounding = 1e-14
 
     def __init__(self, table: pl.DataFrame, covariance: Covariance, context: Context) -> None:
         self._table, self._covariance, self._context = table, covariance, context
@@ -173,16 +175,16 @@ class Estimates(Displayed):
             rule: "nchs" rates proportions "ok", "review" or "suppress". "statcan" rates any
                 estimate "A", "E" (use with caution) or "F" (too unreliable) by se/|estimate|.
             limits: for "statcan", the greatest se/|estimate| for A and for E.
-                By default (0.165, 0.333).
+                By default (0.165, 0.333). If both are above 1 they are percentages.
 
         >>> design.proportion("sex").flag("nchs").table["quality"].to_list()
         ['ok', 'ok']
         """
-        labels = self._table.columns.index("estimate")
-        figures = self._table[:, labels:].drop("quality", strict=False)
+        labels = labels_of(self._table)
+        figures = self._table[:, labels.width :].drop("quality", strict=False)
         rated = quality(figures, rule, limits, self._context.proportions)
         flagged = copy.copy(self)
-        flagged._table = beside(self._table[:, :labels], figures.with_columns(rated))
+        flagged._table = beside(labels, figures.with_columns(rated))
         return flagged
 
     def plot(self, *, ax: Any = None) -> Any:
@@ -199,8 +201,6 @@ class Estimates(Displayed):
         bound = (np.abs(found.slopes) @ self._table["se"].to_numpy()[found.rows]) ** 2
         real = np.abs(np.diag(covariance)) > self._rounding * bound
         return np.asarray(covariance * np.outer(real, real))
-
-    _rounding = 1e-14
 
     def _view(self) -> tuple[Sequence[str], pl.DataFrame]:
         *captions, last = self._context.captions

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from svyduck.errors import SvyduckError
+from svyduck.results.columns import labels_of
 
 MAX_ROWS = 400
 _MOST_SERIES = 6
@@ -33,8 +34,8 @@ def _labels(table: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
             f"A plot of {len(table):,} rows could not be read, and the limit is {MAX_ROWS}. "
             "Choose fewer groups, or plot .table yourself."
         )
-    labels = table[:, : table.columns.index("estimate")]
-    labels = labels.with_columns(pl.selectors.float().cast(pl.String).str.strip_suffix(".0"))
+    trimmed = pl.selectors.float().cast(pl.String).str.strip_suffix(".0")
+    labels = labels_of(table).with_columns(trimmed)
     labels = labels.cast(pl.String).fill_null("null")
     varying = [series.name for series in labels if series.n_unique() > 1] or labels.columns[:1]
     shared = [

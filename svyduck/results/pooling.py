@@ -8,7 +8,7 @@ import polars as pl
 
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, Integers
-from svyduck.results.columns import estimate_columns, noted
+from svyduck.results.columns import estimate_columns, labels_of, noted
 from svyduck.results.estimates import Covariance, Estimates, combine
 
 
@@ -57,7 +57,7 @@ def pool(results: Sequence[Estimates]) -> Estimates:
 
 
 def _labels(tables: list[pl.DataFrame]) -> pl.DataFrame:
-    labels = [table[:, : table.columns.index("estimate")] for table in tables]
+    labels = [labels_of(table) for table in tables]
     first = labels[0]
     for other in labels[1:]:
         same = other.shape == first.shape and other.columns == first.columns

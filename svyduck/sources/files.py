@@ -46,9 +46,8 @@ class Files(Source):
         copies = {f: copy_of(f, k, self.options, session) for f, k in kinds.items() if k != PARQUET}
         self._copies[:] = copies.values()
         for file, copy in copies.items():
-            parts.append(
-                Part(str(file), session.parquet([str(copy.path)], partitions=False), copy.fields)
-            )
+            rows = session.parquet([str(copy.path)], partitions=False)
+            parts.append(Part(str(file), rows, copy.fields, copy.count))
 
         def verify() -> None:
             for file, old in zip(files, before, strict=True):
@@ -59,7 +58,7 @@ class Files(Source):
         if not (parts[1:] or copies or self.options.missing):
             sql = parts[0].rows
         names, count = [str(file) for file in files], sum(part.count for part in parts)
-        return Binding(sql, lambda: list(traits), verify, names, traits, count or None)
+        return Binding(sql, lambda: list(traits), verify, names, traits, count)
 
 
 def is_location(given: object) -> bool:

@@ -184,13 +184,8 @@ class _Reading:
         if not rows:
             raise EmptySource
         if not math.isfinite(weight) or low < 0:
-            fault = (
-                "missing (NULL or NaN)"
-                if math.isnan(weight)
-                else f"negative ({low:g})"
-                if low < 0
-                else "infinite"
-            )
+            fault = f"negative ({low:g})" if low is not None and low < 0 else "infinite"
+            fault = "missing (NULL or NaN)" if math.isnan(weight) else fault
             raise DesignError(
                 f"The weight {design.weight!r} is {fault} in some rows. "
                 "If they should not count, give them a weight of zero."

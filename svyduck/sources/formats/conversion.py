@@ -7,6 +7,8 @@ import weakref
 from collections.abc import Sequence
 from pathlib import Path
 
+import pyarrow.parquet
+
 from svyduck.engines.connections import temporary_folder
 from svyduck.engines.duckdb_engine import DuckDB, open_duckdb
 from svyduck.engines.session import Session
@@ -23,6 +25,7 @@ _MEMORY_LIMIT = "450MB"
 
 class Copy:
     fields: Sequence[Field]
+    count: int
 
     def __init__(self, temp_directory: str | os.PathLike[str] | None) -> None:
         folder = temporary_folder(temp_directory)
@@ -68,6 +71,7 @@ def copy_of(file: Path, kind: str, options: ReadOptions, session: Session) -> Co
                     copy.fields = convert_statistical(own, file, kind, options, copy.path)
             if stamp(file) != before:
                 raise SourceError(f"{file} changed while it was being read. Run this again.")
+            copy.count = pyarrow.parquet.read_metadata(copy.path).num_rows
         except BaseException:
             copy.remove()
             raise

@@ -28,8 +28,7 @@ class Part:
     path: str
     rows: str
     fields: Sequence[Field]
-    count: int = 0
-    """Of the rows, where it is known."""
+    count: int
 
 
 def stack(parts: Sequence[Part], options: ReadOptions) -> tuple[str, dict[str, Traits]]:
