@@ -56,7 +56,11 @@ def listing(values: Iterable[object], most: int = 12) -> str:
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise SvyduckError(f"{option}={value!r} is not known. Choose from {listing(choices)}.")
+        nearest = difflib.get_close_matches(str(value).casefold(), choices, n=1, cutoff=0.7)
+        guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        raise SvyduckError(
+            f"{option}={value!r} is not known. Choose from {listing(choices)}.{guess}"
+        )
 
 
 def is_number(value: object) -> bool:

@@ -110,6 +110,20 @@ def test_a_misspelt_column_gets_a_suggestion(design):
             call()
 
 
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: d.where("side = north").mean("y"), "Text takes single quotes"),
+        (lambda d: d.where("side = 'Left'").mean("y"), "no row meets .side = 'Left'.*letter case"),
+        (lambda d: d.glm("event ~ x", family="quasibinomial"), "Did you mean 'binomial'"),
+        (lambda d: d.glm("count ~ x", family="quasipoisson"), "Did you mean 'poisson'"),
+    ],
+)
+def test_a_newcomers_slips_get_the_way_out(design, call, message):
+    with pytest.raises(sd.SvyduckError, match=message):
+        call(design)
+
+
 def test_a_number_is_a_condition_only_if_it_is_0_or_1(survey, design):
     assert design.where("event").describe().n == survey["event"].sum()
     with pytest.raises(sd.ExpressionError, match="must be true or false"):

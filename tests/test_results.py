@@ -1,4 +1,5 @@
 import pickle
+import sys
 
 import duckdb
 import polars as pl
@@ -44,6 +45,13 @@ def test_results_convert_and_cannot_be_altered(design):
     assert fit.table["estimate"][0] != 99
     with pytest.raises(ValueError, match="read-only"):
         fit.cov[0, 0] = 0
+
+
+def test_without_pandas_the_error_gives_the_way_out(design, monkeypatch):
+    result = design.mean("y")
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(sd.SvyduckError, match=r"needs pandas.*\.table"):
+        result.to_pandas()
 
 
 def test_results_can_be_sent_between_processes(design):

@@ -12,7 +12,10 @@ def no_rows(dataset: Dataset, variables: list[Variable]) -> DesignError:
     counts = {name: f"count_if(in_domain AND {name})" for name in ["in_domain", *present]}
     in_domain, *found = dataset.session.fetch(aggregate(rows, counts)).row(0)
     if not in_domain:
-        return DesignError("The domain is empty: no row meets the conditions of .where(...).")
+        return DesignError(
+            f"The domain is empty: no row meets {' and '.join(map(repr, dataset.conditions))}. "
+            "Check its values against the data: text must match in letter case too."
+        )
     if absent := [variable.text for variable, n in zip(variables, found, strict=True) if not n]:
         return DesignError(f"No rows are left: {listing(absent)} is missing in the whole domain.")
     needs = f" and a value for each of {listing(v.text for v in variables)}" if variables else ""

@@ -101,7 +101,8 @@ class Scope:
         if column := self.find(name):
             return column
         context = f" (in {within!r})" if within and within != name else ""
-        quotes = " Text takes single quotes." if f'"{name}"' in within else ""
+        as_value = re.search(rf"(=|<>)\s*{re.escape(name)}(?!\w)", within) or f'"{name}"' in within
+        quotes = " Text takes single quotes." if as_value else ""
         raise ExpressionError(
             f"There is no column {name!r}{context}. {suggestion(name, self.columns)}{quotes}"
         )

@@ -4,9 +4,12 @@ import html
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import polars as pl
+
+from svyduck.errors import SvyduckError
 
 _MOST_ROWS = 60
 
@@ -24,6 +27,10 @@ class Displayed(ABC):
 
     def to_pandas(self) -> Any:
         """The table as a pandas DataFrame. It needs pandas, which svyduck does not install."""
+        if find_spec("pandas") is None:
+            raise SvyduckError(
+                "to_pandas needs pandas. Install it, or use the Polars frame .table."
+            )
         return self.table.to_pandas()
 
     def __arrow_c_stream__(self, requested_schema: object | None = None) -> object:

@@ -63,7 +63,7 @@ class Dataset:
     ROW_NUMBER = "svyduck_row_number"
 
     def __init__(self, session: Session, source: Source, conditions: tuple[str, ...]) -> None:
-        self.session = session
+        self.session, self.conditions = session, conditions
         try:
             self.binding = source.bind(session)
             self.scope = _scope(session, self.binding)
