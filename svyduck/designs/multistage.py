@@ -20,7 +20,7 @@ from svyduck.sources.dataset import Dataset
 
 LONELY_RULES = ("error", "certainty", "adjust", "average")
 # Roughly what a stored row takes.
-_DESIGN_BYTES, _COLUMN_BYTES = 20, 6
+_DESIGN_BYTES, _COLUMN_BYTES = 20, 5
 
 
 @dataclass(frozen=True)

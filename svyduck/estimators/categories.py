@@ -11,6 +11,7 @@ from svyduck.errors import SOURCE_CHANGED, ExpressionError, listing
 from svyduck.expressions.quoting import array, as_decimal, string
 from svyduck.expressions.scope import Kind, SqlType
 from svyduck.sources.dataset import Dataset, Variable
+from svyduck.totals.vector import as_code
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Categories:
         else:
             sql = f"CAST({sql} AS VARCHAR)" if self.type.kind is Kind.TEXT else sql
             place = f"list_position({self._array()}, {sql})"
-        return place  # an INTEGER, which DuckDB stores faster than a single byte
+        return as_code(place, len(self.texts))
 
     def values(self, session: Session) -> pl.Series:
         """The categories in their own type."""

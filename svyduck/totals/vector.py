@@ -41,6 +41,11 @@ def cell_sql(factors: Factors) -> str:
     return f"({first.column} + {first.size} * (CAST({rest} AS {width}) - 1))"
 
 
+def as_code(sql: str, count: int) -> str:
+    """As narrow as the codes allow, since they are stored for every row."""
+    return f"CAST({sql} AS {'UTINYINT' if count < 256 else 'INTEGER'})"
+
+
 def in_a_cell(factors: Factors) -> str:
     return " AND ".join(f"{factor.column} IS NOT NULL" for factor in sorted(factors))
 

@@ -12,7 +12,7 @@ from svyduck.errors import ConvergenceError, DesignError, SvyduckError, check_ch
 from svyduck.expressions.quoting import double, string
 from svyduck.inference.arrays import Array
 from svyduck.sources.dataset import Dataset
-from svyduck.totals.vector import Block, Factor, RowVector
+from svyduck.totals.vector import Block, Factor, RowVector, as_code
 from svyduck.weighting.chain import Adjustment, Rule, Step, first_fault
 from svyduck.weighting.margins import Margin, missing_value
 
@@ -170,7 +170,7 @@ def _counts(dataset: Dataset, margin: Margin, name: str) -> _Control:
     return _Control(
         str(margin),
         Block((Factor(name, len(counts)),)),
-        f"CAST(coalesce({classes.code}, 1) AS INTEGER)",
+        as_code(f"coalesce({classes.code}, 1)", len(counts)),
         np.array(counts),
         classes.label,
         [

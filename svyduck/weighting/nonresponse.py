@@ -6,7 +6,7 @@ import numpy as np
 
 from svyduck.errors import DesignError
 from svyduck.sources.dataset import Dataset
-from svyduck.totals.vector import Block, Factor, RowVector
+from svyduck.totals.vector import Block, Factor, RowVector, as_code
 from svyduck.weighting.calibration import PROPORTIONAL
 from svyduck.weighting.chain import Adjustment, Step, first_fault
 from svyduck.weighting.margins import found_classes, missing_value
@@ -34,7 +34,7 @@ class Nonresponse(Step):
         classes = found_classes(dataset, self.by, f"{prefix}_code") if self.by else None
         factors = (Factor(f"{prefix}_code", max(len(classes.cells), 1)),) if classes else ()
         if classes:
-            columns[f"{prefix}_code"] = f"CAST(coalesce({classes.code}, 1) AS INTEGER)"
+            columns[f"{prefix}_code"] = as_code(f"coalesce({classes.code}, 1)", len(classes.cells))
             faults += map(missing_value, classes.variables)
 
         def explain(_: str, entry: int) -> DesignError:
