@@ -164,6 +164,9 @@ def test_a_missing_whole_replicate_is_found_in_any_file(whole, tmp_path):
 def test_the_scale_of_whole_replicates_is_judged_by_all_of_them(whole):
     with pytest.raises(sd.DesignError, match="another scale"):
         replicated(whole, weight="100 * w").mean("y")
+    for r in range(1, 9):
+        with pytest.raises(sd.DesignError, match="another scale"):
+            replicated(whole.with_columns(pl.col(f"r{r}").cast(pl.Int64) * 1000)).mean("y")
     alternate = whole.with_columns(pl.col("r1", "r3", "r5", "r7") * 0)
     totals = np.array([alternate[f"r{r}"].sum() for r in range(1, 9)])
     wanted = np.sqrt(np.mean((totals - alternate["w"].sum()) ** 2.0))

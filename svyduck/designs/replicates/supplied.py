@@ -14,11 +14,10 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import DesignError, EmptySource, is_number, listing
 from svyduck.expressions.quoting import array, balanced_sum
-from svyduck.expressions.scope import Kind
 from svyduck.inference.arrays import Integers
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.entries import plan_cells
-from svyduck.totals.vector import RowValues, only_where, product
+from svyduck.totals.vector import RowValues, product
 
 METHODS = ("brr", "fay", "sdr", "jk1", "jk2", "jkn", "bootstrap")
 MAX_REPLICATES = 10_000
@@ -161,16 +160,12 @@ class _Reading:
         own = {name: variable.sql for name, variable in zip(self.names, variables, strict=True)}
         own |= {"w": dataset.variable(design.weight).as_number("weight"), "whole_sample": "TRUE"}
         self.rows = select(dataset.rows, own | {"in_domain": dataset.domain} | columns)
-        mean = _mean(widened := [f"CAST({name} AS DOUBLE)" for name in self.names])
-        if all(variable.type.kind is Kind.INTEGER for variable in variables):
-            # Whole numbers are finite, and a file's statistics can show that none is NULL.
-            known = " AND ".join(f"{name} IS NOT NULL" for name in self.names)
-            mean = only_where(known, _mean(widened[:: max(len(widened) // 4, 1)]))
+        every = balanced_sum([f"CAST({name} AS DOUBLE)" for name in self.names])
         self.facts = {
             "row_count": "count(*)",
             "w_low": "min(w)",
             "w_sum": "sum(coalesce(w, CAST('NaN' AS DOUBLE)))",
-            "replicate_sum": f"sum(coalesce({mean}, CAST('NaN' AS DOUBLE)))",
+            "replicate_sum": f"sum(coalesce({every}, CAST('NaN' AS DOUBLE)))",
             "copies": "count(CASE WHEN abs(CAST(replicate0 AS DOUBLE) - w) <= 1e-4 * w THEN 1 END)",
         }
 
@@ -192,12 +187,9 @@ class _Reading:
             )
         if not math.isfinite(replicated):
             raise self._missing_replicate()
-        if weight and not _same_scale(replicated, weight):  # perhaps only the few that were summed
-            every = aggregate(self._dataset.rows, {"total": f"sum({_mean(self._doubles)})"})
-            replicated = self._dataset.session.fetch(every).item()
-        if weight and not _same_scale(replicated, weight):
+        if weight and not 0.1 < replicated / count / weight < 10:
             raise DesignError(
-                f"The replicate weights average {replicated / weight:.3g} times the weight "
+                f"The replicate weights average {replicated / count / weight:.3g} times the weight "
                 f"{design.weight!r}, so they are on another scale. Rescale the weight, as in "
                 "weight='w / 100', or if they are multipliers list them as 'w * rep1', ..."
             )
@@ -228,14 +220,6 @@ class _Reading:
             f"The replicate weight {names} is missing (NULL or NaN) or infinite in some rows. "
             "Check the join that added it, or give those rows zero."
         )
-
-
-def _mean(terms: Sequence[str]) -> str:
-    return f"({balanced_sum(terms)}) / {len(terms)}"
-
-
-def _same_scale(one: float, other: float) -> bool:
-    return 0.1 < one / other < 10
 
 
 def _store_cells(
