@@ -55,9 +55,7 @@ class SparkSession:
             casts = ", ".join(f"CAST({n} AS VARCHAR) AS {n}" for n in map(identifier, enums))
             sql = f"SELECT * REPLACE ({casts}) FROM ({sql})"
         with spark_errors():
-            return pl.DataFrame(
-                self._spark.sql(self._translated(sql).sql).toArrow().rename_columns(list(types))
-            )
+            return pl.DataFrame(self._frame(sql).toArrow().rename_columns(list(types)))
 
     def numbers(self, sql: str) -> dict[str, NDArray[np.float64]]:
         return {column.name: column.cast(pl.Float64).to_numpy() for column in self.fetch(sql)}
@@ -65,9 +63,8 @@ class SparkSession:
     def store(self, label: str, sql: str) -> str:
         name = unique_name(label)
         with spark_errors():
-            query = self._translated(sql)
             # Spark shares a cache between equal plans, so the user's own could be freed with ours.
-            frame = self._spark.sql(query.sql).where(f"'{name}' IS NOT NULL").persist()
+            frame = self._frame(sql).where(f"'{name}' IS NOT NULL").persist()
             self._cached[name] = frame
             # Counting fills the cache, so rows that are numbered as they come are numbered once.
             self._view(name, frame, small=frame.count() <= plans.FEW_ROWS)
@@ -112,9 +109,8 @@ class SparkSession:
     def write(self, sql: str, path: str, metadata: Mapping[str, str]) -> None:
         names = list(self.types(sql))
         with spark_errors():
-            self._spark.sql(self._translated(sql).sql).toDF(*names).withMetadata(
-                names[-1], dict(metadata)
-            ).write.parquet(path)
+            rows = self._frame(sql).toDF(*names)
+            rows.withMetadata(names[-1], dict(metadata)).write.parquet(path)
 
     def types(self, sql: str) -> dict[str, SqlType]:
         return self._shadow.types(sql)
@@ -132,7 +128,7 @@ class SparkSession:
             with suppress(Exception):
                 self._spark.catalog.dropTempView(name)
 
-    def _translated(self, sql: str) -> plans.Query:
+    def _frame(self, sql: str) -> Any:
         bound = self._shadow.fetch(f"SELECT json_serialize_plan({string(sql)}, optimize := false)")
         with deep_recursion():
             found = json.loads(bound.item())
@@ -141,7 +137,7 @@ class SparkSession:
                 raise untranslatable(f"This statement ({found.get('error_message')})")
             query = plans.translate(found["plans"][0], self._small)
         self.statements.append(query.sql)
-        return query
+        return self._spark.sql(query.sql)
 
     def _view(self, name: str, frame: Any, *, small: bool) -> None:
         self._views.append(name)
