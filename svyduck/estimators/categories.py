@@ -16,7 +16,7 @@ from svyduck.totals.vector import as_code
 
 @dataclass(frozen=True)
 class Categories:
-    """A variable's values in ascending order, each as the engine writes it."""
+    """A variable's values in ascending or declared order, each as the engine writes it."""
 
     type: SqlType
     texts: tuple[str, ...]
@@ -101,17 +101,21 @@ class Categories:
 
 
 def find_categories(
-    session: Session, rows: str, types: dict[str, SqlType], limit: int
+    session: Session, rows: str, variables: dict[str, Variable], limit: int
 ) -> dict[str, Categories]:
     """The categories of the named columns of `rows`, in one scan."""
-    if not types:
+    if not variables:
         return {}
-    found = session.fetch(render("categories", rows=rows, names=list(types), limit=limit))
+    table = session.fetch(render("categories", rows=rows, names=list(variables), limit=limit))
     categories = {}
-    for name, sql_type in types.items():
-        own = found.filter(variable=name).sort("code")
-        count = own["categories"][0] if len(own) else 0
-        categories[name] = Categories(sql_type, tuple(own["text"]), count)
+    for name, variable in variables.items():
+        listed = table.filter(variable=name).sort("code")
+        texts = listed["text"].to_list()
+        if variable.traits.order:
+            places = {number: place for place, number in enumerate(variable.traits.order)}
+            texts.sort(key=lambda text: places.get(float(text), len(places)))
+        count = listed["categories"][0] if len(listed) else 0
+        categories[name] = Categories(variable.type, tuple(texts), count)
     return categories
 
 

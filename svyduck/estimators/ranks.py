@@ -19,8 +19,10 @@ def ranktest(study: Study, y: str, group: str, ranks: str) -> HypothesisTest:
     with study.open() as dataset:
         session, tally = dataset.session, Tally(dataset, study.sampling, [])
         variable = dataset.measurement(y)
-        ordered = variable.type.kind is Kind.TIME or variable.type.sql.startswith("ENUM")
-        value = tally.column(variable.sql if ordered else variable.as_number("variable"))
+        if variable.type.kind is Kind.TIME or variable.type.labels:
+            value = tally.column(variable.sql)
+        else:
+            value = tally.column(variable.as_rank() or variable.as_number("variable"))
         [coded] = tally.coded([group])
         code = coded.factor.column
         sample = tally.store(f"{value} IS NOT NULL AND {coded.known}")

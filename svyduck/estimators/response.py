@@ -31,7 +31,7 @@ def response_rates(study: Study, responded: str, by: list[str], confidence: floa
 
 def _prepare(responded: str, tally: Tally) -> Computation:
     dataset = tally.dataset
-    flag = tally.column(dataset.in_domain(dataset.variable(responded).as_condition()))
+    flag = tally.column(dataset.in_domain(dataset.measurement(responded).as_condition()))
     formulas = Formulas([tally.total("1", flag) / tally.total()])
     everyone, respondents, unknown = map(tally.count, ("TRUE", flag, f"{flag} IS NULL"))
     totals = tally.run()

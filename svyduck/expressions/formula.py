@@ -208,13 +208,10 @@ class _Parser:
     def atom(
         self, text: str, label: str, options: list[str] | None = None, offset: bool = False
     ) -> Atom:
-        compiled = self.scope.compile(text, exact=True)
-        is_factor = compiled.is_column and compiled.columns[0].type.kind in (
-            Kind.TEXT,
-            Kind.BOOLEAN,
-        )
+        meaning, column = self.scope.meaning(text)
+        is_factor = column is not None and column.type.kind in (Kind.TEXT, Kind.BOOLEAN)
         reference = _reference(options, label) if options else None
-        return Atom(compiled.sql, options is not None or is_factor, offset, reference, text, label)
+        return Atom(meaning, options is not None or is_factor, offset, reference, text, label)
 
 
 def _reference(options: list[str], label: str) -> str | Decimal | bool:

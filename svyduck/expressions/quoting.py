@@ -60,3 +60,14 @@ def balanced_sum(terms: Sequence[str]) -> str:
 def without_nan(sql: str) -> str:
     """NaN as NULL. Left alone, it would compare as greater than every number."""
     return f"nullif({sql}, {double(math.nan)})"
+
+
+def stored_without_nan(column: str) -> str:
+    """The same for a column. A Parquet file's minimum and maximum leave NaN out, and the engine
+    would conclude from them that there is none. It draws no conclusions through try()."""
+    return without_nan(f"try({column})")
+
+
+def place_in(order: Sequence[float], sql: str) -> str:
+    """SQL for a number's place in a list, from 1."""
+    return f"list_position({array(map(double, order))}, CAST({sql} AS DOUBLE))"

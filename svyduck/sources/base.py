@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from svyduck.engines.session import Session
 from svyduck.expressions.scope import Traits
+from svyduck.sources.inputs import Inputs
 
 
 @dataclass(frozen=True)
@@ -18,13 +19,15 @@ class Binding:
     """The columns' own names, from the first on. The engine renames those that clash by case."""
     verify: Callable[[], None] = lambda: None
     """Raises if the source has changed since it was bound."""
-    files: Sequence[str] = ()
+    inputs: Callable[[], Inputs] = Inputs
     traits: Mapping[str, Traits] = field(default_factory=dict)
     fixed_rows: int | None = None
     """The number of rows, if they are cheap to read again and `verify` would notice any change."""
 
 
 class Source(ABC):
+    """Where rows come from. Nothing is read until it is bound to a session."""
+
     @abstractmethod
     def bind(self, session: Session) -> Binding: ...
 

@@ -1,15 +1,18 @@
 """A table or view in a DuckDB file, which is how a job names what Python gives as a relation."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import duckdb
 
+from svyduck.engines.duckdb_engine import DuckDB, open_duckdb
 from svyduck.engines.duckdb_session import DuckDBSession
 from svyduck.engines.session import Session
-from svyduck.errors import SourceError
+from svyduck.errors import SourceError, SvyduckError
 from svyduck.expressions.quoting import identifier
 from svyduck.sources.base import Binding, Source
+from svyduck.sources.inputs import Inputs
+from svyduck.sources.statements import Catalog, inputs_of_query
 
 
 @dataclass(frozen=True)
@@ -24,15 +27,26 @@ class _DatabaseTable(Source):
         if not isinstance(session, DuckDBSession):
             raise SourceError(f"{self} can be read only by DuckDB.")
         parts = [session.open_database(self.database), *map(identifier, self.table.split("."))]
-        return Binding(".".join(parts), files=[self.database])
+        rows = ".".join(parts)
+        return Binding(rows, inputs=lambda: inputs_of_query(f"FROM {rows}", (), Catalog.of(session)))
 
 
 def database_table(database: str, table: str) -> Source:
     return _DatabaseTable(os.path.abspath(os.path.expanduser(database)), table)
 
 
+def inputs_of_table(database: str, table: str) -> Inputs:
+    """A view may read other files beside the database."""
+    source = database_table(database, table)
+    try:
+        with open_duckdb(DuckDB(threads=1, progress=False), None) as session:
+            return source.bind(session).inputs()
+    except SvyduckError:
+        return replace(Inputs.named([database]), complete=False)
+
+
 def is_stored_table(database: str, table: str) -> bool:
-    """A view may read other files, so an unchanged database does not show that it is unchanged."""
+    """An unchanged database does not show that a view in it is unchanged."""
     try:
         with duckdb.connect(os.path.expanduser(database), read_only=True) as connection:
             sql = "SELECT count(*) FROM duckdb_views() WHERE lower(view_name) = lower(?)"

@@ -1,22 +1,30 @@
 """A source opened for one call: turns users' variables into typed SQL over its rows."""
 
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+
+from sqlglot import exp
 
 from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.engines.opening import open_session
 from svyduck.engines.session import Session
-from svyduck.engines.templates import ANY_HASH, select
-from svyduck.errors import EmptySource, ExpressionError, SourceError, SvyduckError
-from svyduck.expressions.quoting import identifier, string, without_nan
-from svyduck.expressions.scope import PLAIN, Column, Compiled, Kind, Scope, SqlType, Traits
+from svyduck.engines.templates import ANY_HASH, aggregate, select
+from svyduck.errors import EmptySource, ExpressionError, SourceError
+from svyduck.expressions.compiler import Compiled, compile_text, compile_tree
+from svyduck.expressions.parsing import to_sql
+from svyduck.expressions.quoting import identifier, place_in, string
+from svyduck.expressions.scope import PLAIN, Column, Kind, Scope, SqlType, Traits
 from svyduck.sources.base import Binding, Source
+from svyduck.sources.inputs import Inputs
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A column or expression: as the user wrote it, and as SQL over the source."""
+
     text: str
     sql: str
     type: SqlType
@@ -42,6 +50,10 @@ class Variable:
             )
         return self.sql
 
+    def as_rank(self) -> str | None:
+        """SQL that sorts as the categories were declared, if the values themselves do not."""
+        return place_in(self.traits.order, self.sql) if self.traits.order else None
+
     def as_condition(self) -> str:
         text, sql = self.text, self.sql
         if self.type.kind is Kind.BOOLEAN:
@@ -60,6 +72,8 @@ class Variable:
 
 
 class Dataset:
+    """A source's rows, columns and domain in one session."""
+
     ROW_NUMBER = "svyduck_row_number"
 
     def __init__(self, session: Session, source: Source, conditions: tuple[str, ...]) -> None:
@@ -71,52 +85,77 @@ class Dataset:
             raise SourceError(f"Cannot read {source}: {error}") from None
         self.rows = self.binding.sql
         self.others: list[Dataset] = []
+        self._filled: dict[str, str] = {}
         self.domain = "TRUE"
         """True in the rows that `where` keeps, and never NULL."""
         for text in conditions:
-            condition = self.variable(text, exact=True).as_condition()
+            condition = self.measurement(text, exact=True).as_condition()
             self.domain = f"coalesce({self.in_domain(condition)}, FALSE)"
 
     def variable(self, text: str, *, exact: bool = False) -> Variable:
         """A variable that is evaluated in every row."""
-        if not isinstance(text, str):
-            raise ExpressionError(f"A variable is a column name or SQL text, not {text!r}.")
-        return self.typed(self.scope.compile(text, exact=exact), text)
+        compiled = self._compile(text, exact)
+        if compiled.filled:
+            self._filled[text] = compiled.filled
+        return _as_variable(compiled, text)
 
     def measurement(self, text: str, *, exact: bool = False) -> Variable:
         """A variable that is evaluated in the domain only, since it may fail elsewhere."""
-        variable = self.variable(text, exact=exact)
-        sql = variable.sql if variable.is_column else self.in_domain(variable.sql)
-        return replace(variable, sql=sql)
+        return self._measured(self._compile(text, exact), text)
 
-    def typed(self, compiled: Compiled, text: str) -> Variable:
-        if compiled.is_column:
-            [column] = compiled.columns
-            return Variable(text, compiled.sql, column.type, True, column.traits)
-        blank = {identifier(c.engine_name): f"CAST(NULL AS {c.type.sql})" for c in compiled.columns}
+    def measurement_within(self, text: str, part: exp.Expr) -> Variable:
+        """The same for a part of a longer text, such as the argument of an aggregate."""
+        compiled = compile_tree(self.scope, self._type_of, part, text, exact=False)
+        return self._measured(compiled, to_sql(part).strip('"'))
+
+    def note_filled(self, text: str, condition: str) -> None:
+        """Where `condition` holds in the domain, `text` has made a value of a missing one."""
+        self._filled.setdefault(text, self.in_domain(condition))
+
+    def warn_of_filled(self) -> None:
+        if not self._filled:
+            return
+        counts = {
+            f"filled{j}": f"count(CASE WHEN {condition} THEN 1 END)"
+            for j, condition in enumerate(self._filled.values())
+        }
+        found = self.session.fetch(aggregate(self.binding.sql, counts)).row(0)
+        for text, count in zip(self._filled, found, strict=True):
+            if count:
+                warnings.warn(
+                    f"{text!r} gives a value to {count:,} of the rows although something in it is "
+                    "missing there: least and greatest pass over a missing value, and if and CASE "
+                    "take it as false. Say what such rows should be, as in "
+                    "CASE WHEN x IS NULL THEN NULL ELSE ... END, or with coalesce.",
+                    stacklevel=1,
+                )
+
+    def _compile(self, text: str, exact: bool) -> Compiled:
+        if not isinstance(text, str):
+            raise ExpressionError(f"A variable is a column name or SQL text, not {text!r}.")
+        return compile_text(self.scope, self._type_of, text, exact=exact)
+
+    def _measured(self, compiled: Compiled, text: str) -> Variable:
+        if compiled.filled:
+            self.note_filled(text, compiled.filled)
+        if compiled.column is None:
+            compiled = replace(compiled, sql=self.in_domain(compiled.sql))
+        return _as_variable(compiled, text)
+
+    def _type_of(self, sql: str, columns: Sequence[Column]) -> SqlType:
+        blank = {identifier(c.engine_name): f"CAST(NULL AS {c.type.sql})" for c in columns}
+        row = select("(SELECT 1)", blank or {"blank": "1"})
         # In a WHERE clause the engine itself refuses aggregates and table functions.
-        trial = select(
-            select("(SELECT 1)", blank or {"blank": "1"}),
-            {"value": compiled.sql},
-            where=f"{compiled.sql} IS NULL",
-        )
-        try:
-            sql_type = self.session.types(f"SELECT * FROM {trial}")["value"]
-        except SvyduckError as error:
-            reason = str(error).replace("WHERE clause", "A scalar expression")
-            reason = " ".join([reason, *(c.traits.remark for c in compiled.columns)]).strip()
-            raise ExpressionError(f"{text!r} cannot be evaluated: {reason}") from None
-        sql = without_nan(compiled.sql) if sql_type.kind is Kind.FLOAT else compiled.sql
-        return Variable(text, sql, sql_type, False)
+        trial = select(row, {"svyduck_value": sql}, where=f"({sql}) IS NULL")
+        return self.session.types(f"SELECT * FROM {trial}")["svyduck_value"]
 
     def beside(self, source: Source) -> "Dataset":
         """Another source, in the same session."""
         self.others.append(other := Dataset(self.session, source, ()))
         return other
 
-    @property
-    def files(self) -> list[str]:
-        return [file for one in (self, *self.others) for file in one.binding.files]
+    def inputs(self) -> Inputs:
+        return Inputs.of_all(opened.binding.inputs() for opened in (self, *self.others))
 
     @property
     def is_fixed(self) -> bool:
@@ -154,7 +193,15 @@ def open_dataset(source: Source, engine: DuckDB, conditions: tuple[str, ...]) ->
             yield dataset
         except EmptySource:
             raise EmptySource(f"There are no rows in {source}. Check that it is whole.") from None
+        for opened in (dataset, *dataset.others):
+            opened.warn_of_filled()
         dataset.verify()
+
+
+def _as_variable(compiled: Compiled, text: str) -> Variable:
+    if compiled.column is None:
+        return Variable(text, compiled.sql, compiled.type, is_column=False)
+    return Variable(text, compiled.sql, compiled.type, True, compiled.column.traits)
 
 
 def _scope(session: Session, binding: Binding) -> Scope:
@@ -170,6 +217,7 @@ def _scope(session: Session, binding: Binding) -> Scope:
     for name, (engine_name, sql_type) in zip(names, types.items(), strict=True):
         traits = binding.traits.get(name, PLAIN)
         if sql_type.kind is not Kind.TEXT:  # a query has made something else of it
-            traits = Traits(caution=traits.caution)
+            order = traits.order if sql_type.kind.is_number else ()
+            traits = Traits(caution=traits.caution, order=order)
         columns[name] = Column(engine_name, sql_type, traits)
     return Scope(columns)

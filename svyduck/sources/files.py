@@ -12,9 +12,9 @@ from svyduck.sources.formats.identify import PARQUET, SPSS, STATA, TEXT, identif
 from svyduck.sources.formats.options import Missing, ReadOptions, as_missing
 from svyduck.sources.formats.parquet import parquet_parts
 from svyduck.sources.formats.parts import Part, stack
+from svyduck.sources.inputs import Inputs, Location
 from svyduck.sources.paths import find_files
 
-Location = str | os.PathLike[str]
 _APPLIES_TO = {"encoding": [TEXT], "delimiter": [TEXT], "decimal": [TEXT], "labels": [STATA, SPSS]}
 
 
@@ -57,8 +57,8 @@ class Files(Source):
         sql, traits = stack(parts, self.options)
         if not (parts[1:] or copies or self.options.missing):
             sql = parts[0].rows
-        names, count = [str(file) for file in files], sum(part.count for part in parts)
-        return Binding(sql, lambda: list(traits), verify, names, traits, count)
+        inputs, count = Inputs(tuple(map(str, files))), sum(part.count for part in parts)
+        return Binding(sql, lambda: list(traits), verify, lambda: inputs, traits, count)
 
 
 def is_location(given: object) -> bool:

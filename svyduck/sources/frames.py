@@ -1,5 +1,7 @@
 """What Python holds: Polars, pandas and Arrow objects, relations, Spark DataFrames."""
 
+import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +11,17 @@ import pyarrow as pa
 
 from svyduck.engines.session import Session
 from svyduck.engines.spark.session import is_spark_frame
-from svyduck.expressions.quoting import identifier, string
+from svyduck.expressions.quoting import identifier
+from svyduck.sources import orders, pandas_frames
 from svyduck.sources.base import Binding, Source
+from svyduck.sources.inputs import UNKNOWN, Inputs
+from svyduck.sources.statements import Catalog, inputs_of_query
 
 
 @dataclass(frozen=True, eq=False)
 class Frame(Source):
+    """An object that the engine reads where it is."""
+
     data: Any
 
     def __str__(self) -> str:
@@ -26,38 +33,65 @@ class Frame(Source):
         return self.data if is_remote else None
 
     def bind(self, session: Session) -> Binding:
-        view = session.attach("source", self.data)
-        names = self._names()
-        if orders := self._declared_orders():
+        data, declared = self._with_orders()
+        view, names = session.attach("source", data), self._names()
+        traits = {name: orders.number_traits(order) for name, order in declared.items()}
+        enums = {name: kind for name in declared if (kind := orders.enum_type(declared[name]))}
+        if enums:
             # DuckDB reads these columns as plain text, which would lose their order.
-            seen = dict(zip(names, session.types(f"SELECT * FROM {view}"), strict=True))
-            casts = [
-                f"CAST({identifier(seen[name])} AS ENUM({', '.join(map(string, order))})) "
-                f"AS {identifier(seen[name])}"
-                for name, order in orders.items()
-            ]
-            view = f"(SELECT * REPLACE ({', '.join(casts)}) FROM {view})"
-        return Binding(view, lambda: names)
+            seen = dict(zip(names, session.types(f"SELECT * FROM {view}"), strict=False))
+            columns = {identifier(seen[name]): kind for name, kind in enums.items()}
+            casts = ", ".join(f"CAST({name} AS {kind}) AS {name}" for name, kind in columns.items())
+            view = f"(SELECT * REPLACE ({casts}) FROM {view})"
+        return Binding(view, lambda: names, inputs=lambda: self._inputs(session), traits=traits)
 
     def _names(self) -> list[str]:
         if isinstance(self.data, pl.DataFrame | pl.LazyFrame):
             return self.data.collect_schema().names()
-        if isinstance(getattr(type(self.data), "schema", None), type(pa.Table.schema)):
+        if isinstance(self.data, pa.Table) or _is_a(self.data, "pyarrow", "Dataset"):
             return list(self.data.schema.names)
         return [str(name) for name in self.data.columns]
 
-    def _declared_orders(self) -> dict[str, list[str]]:
-        orders: dict[str, list[str]] = {}
-        if isinstance(self.data, pl.DataFrame | pl.LazyFrame):
-            for name, kind in self.data.collect_schema().items():
-                if isinstance(kind, pl.Enum):
-                    orders[name] = kind.categories.to_list()
-        elif isinstance(self.data, pa.Table):
-            for field, column in zip(self.data.schema, self.data.columns, strict=True):
-                if pa.types.is_dictionary(field.type) and field.type.ordered:
-                    values = [v for chunk in column.chunks for v in chunk.dictionary.to_pylist()]
-                    orders[field.name] = [v for v in dict.fromkeys(values) if isinstance(v, str)]
-        return {name: order for name, order in orders.items() if order}
+    def _with_orders(self) -> tuple[Any, orders.Orders]:
+        data = self.data
+        if isinstance(data, pl.DataFrame | pl.LazyFrame):
+            return data, orders.of_polars(data.collect_schema())
+        if _is_a(data, "pandas", "DataFrame"):
+            return pandas_frames.readable(data)
+        if isinstance(data, pa.Table):
+            return data, orders.of_batches(orders.ordered_columns(data.schema), data.to_batches())
+        if _is_a(data, "pyarrow", "Dataset") and (names := orders.ordered_columns(data.schema)):
+            return data, orders.of_batches(names, data.to_batches(columns=names))
+        return data, {}
+
+    def _inputs(self, session: Session) -> Inputs:
+        data = self.data
+        if isinstance(data, duckdb.DuckDBPyRelation):
+            return inputs_of_query(data.sql_query(), (), Catalog.of(session))
+        if isinstance(data, pl.LazyFrame):
+            return _scanned(data.explain(optimized=False))
+        if is_spark_frame(data):
+            return Inputs.named(re.sub("^file:/+", "/", file) for file in data.inputFiles())
+        if _is_a(data, "pyarrow", "FileSystemDataset"):
+            return Inputs.named(data.files)
+        is_lazy = _is_a(data, "pyarrow", "Dataset") and not _is_a(
+            data, "pyarrow", "InMemoryDataset"
+        )
+        return UNKNOWN if is_lazy else Inputs()
+
+
+def _scanned(plan: str) -> Inputs:
+    """Polars shows its files only in the text of a plan, and shortens a long list of them."""
+    lists = re.findall(r"SCAN \[(.*)\]$", plan, re.MULTILINE)
+    named = Inputs.named([*lists, *(path for paths in lists for path in paths.split(", "))])
+    is_whole = plan.count("SCAN") == len(lists) and "other sources" not in plan
+    return named if is_whole else Inputs.of_all([named, UNKNOWN])
+
+
+def _is_a(data: object, package: str, name: str) -> bool:
+    """Without importing the package."""
+    lineage = type(data).__mro__
+    return any(k.__module__.split(".")[0] == package and k.__name__ == name for k in lineage)
 
 
 def as_frame(data: Any) -> Frame | None:
@@ -65,8 +99,10 @@ def as_frame(data: Any) -> Frame | None:
         return Frame(data)
     if is_spark_frame(data):  # it can also stream itself to this machine, which it must not
         return Frame(data)
-    lineage = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(data).__mro__}
-    if lineage & {("pandas", "DataFrame"), ("pyarrow", "Dataset")}:
+    if _is_a(data, "pyspark", "DataFrame"):  # the pandas API on Spark, likewise
+        with warnings.catch_warnings(action="ignore"):  # that the index is left out
+            return Frame(data.to_spark())
+    if _is_a(data, "pandas", "DataFrame") or _is_a(data, "pyarrow", "Dataset"):
         return Frame(data)
     if isinstance(data, pa.RecordBatch) or hasattr(data, "__arrow_c_stream__"):
         try:

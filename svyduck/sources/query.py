@@ -1,5 +1,6 @@
 """A SELECT over other sources, and the choice of source for what a user passes."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +11,19 @@ from svyduck.engines.session import Session
 from svyduck.engines.spark.session import is_spark_frame
 from svyduck.engines.templates import render
 from svyduck.errors import SourceError
-from svyduck.expressions.quoting import identifier
-from svyduck.expressions.scope import PLAIN
+from svyduck.expressions.quoting import identifier, stored_without_nan
+from svyduck.expressions.scope import PLAIN, Kind, SqlType
 from svyduck.sources.base import Binding, Source
 from svyduck.sources.files import is_location, read
 from svyduck.sources.frames import as_frame
+from svyduck.sources.inputs import Inputs
+from svyduck.sources.statements import Catalog, divides_fractions, inputs_of_query
 
 
 @dataclass(frozen=True, eq=False)
 class Query(Source):
+    """One SELECT, in which the names of `sources` stand for them."""
+
     sql: str
     sources: Mapping[str, Source]
 
@@ -32,22 +37,52 @@ class Query(Source):
 
     def bind(self, session: Session) -> Binding:
         bound = {identifier(name): source.bind(session) for name, source in self.sources.items()}
+        types = {name: session.types(f"SELECT * FROM {one.sql}") for name, one in bound.items()}
+        self._warn_of_division(types)
 
         def verify() -> None:
             for binding in bound.values():
                 binding.verify()
 
-        files = [file for binding in bound.values() for file in binding.files]
+        def inputs() -> Inputs:
+            named = inputs_of_query(self.sql, self.sources, Catalog.of(session))
+            return Inputs.of_all([named, *(binding.inputs() for binding in bound.values())])
+
         traits = {n: t for one in bound.values() for n, t in one.traits.items() if t != PLAIN}
-        sql = render("query", sources=bound, sql=self.sql)
-        return Binding(f"({sql})", verify=verify, files=files, traits=traits)
+        tables = {name: _without_nans(bound[name].sql, types[name]) for name in bound}
+        sql = render("query", sources=tables, sql=self.sql)
+        return Binding(f"({sql})", verify=verify, inputs=inputs, traits=traits)
+
+    def _warn_of_division(self, types: Mapping[str, Mapping[str, SqlType]]) -> None:
+        if "//" not in self.sql:
+            return
+        blanks = {name: _blank_row(columns) for name, columns in types.items()}
+        if divides_fractions(render("query", sources=blanks, sql=self.sql)):
+            warnings.warn(
+                "Inside sd.query, // rounds only integers, and this query may use it on other "
+                "numbers, such as those of a SAS or SPSS file: there 45 // 10 is 4.5. "
+                "Write trunc(x / 10), or use // outside the query.",
+                stacklevel=1,
+            )
+
+
+def _without_nans(rows: str, types: Mapping[str, SqlType]) -> str:
+    floats = [identifier(name) for name, sql_type in types.items() if sql_type.kind is Kind.FLOAT]
+    replaced = ", ".join(f"{stored_without_nan(name)} AS {name}" for name in floats)
+    return f"SELECT * REPLACE ({replaced}) FROM {rows}" if floats else f"SELECT * FROM {rows}"
+
+
+def _blank_row(types: Mapping[str, SqlType]) -> str:
+    columns = (f"CAST(NULL AS {kind.sql}) AS {identifier(name)}" for name, kind in types.items())
+    return f"SELECT {', '.join(columns)}"
 
 
 def query(sql: str, /, **sources: object) -> Source:
     """A source made by one SELECT over named sources: a join, a recode, stacked years.
 
-    The statement is plain DuckDB SQL. Select a subpopulation with `where` on the design, not
-    here: rows that the query leaves out are lost to the count of PSUs.
+    The statement is plain DuckDB SQL, and NaN in a named source is NULL. Select a subpopulation
+    with `where` on the design, not here: rows that the query leaves out are lost to the count
+    of PSUs.
 
     >>> import svyduck as sd
     >>> rows = sd.query(

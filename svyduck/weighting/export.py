@@ -6,15 +6,18 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow.parquet
 
 from svyduck.designs.base import Study
 from svyduck.designs.replicates.spread import ReplicateSample
 from svyduck.engines.templates import render, select, union_all
 from svyduck.errors import SvyduckError
 from svyduck.expressions.quoting import identifier
+from svyduck.sources.inputs import Inputs
 
 # Lists cannot go to disk, so rows become columns of replicates a batch at a time.
 WEIGHTS_AT_ONCE = 2_000_000
+_MARK = "svyduck_weights"
 
 
 def write_weights(study: Study, path: str | os.PathLike[str], keep: Sequence[str]) -> None:
@@ -22,19 +25,40 @@ def write_weights(study: Study, path: str | os.PathLike[str], keep: Sequence[str
         session = dataset.session
         kept = {f"kept{j}": dataset.variable(text, exact=True).sql for j, text in enumerate(keep)}
         sample = study.sampling.store(dataset, kept, "TRUE", strict=False)
-        if os.path.realpath(os.path.expanduser(path)) in map(os.path.realpath, dataset.files):
-            raise SvyduckError(f"{path} is one of the design's sources. Give another path.")
+        _refuse_input(path, dataset.inputs())
         columns = [f"{name} AS {_heading(text)}" for name, text in zip(kept, keep, strict=True)]
         columns.append("CASE WHEN inside THEN w ELSE 0e0 END AS weight")
-        sql, metadata = f"SELECT {', '.join(columns)} FROM {sample.table}", {}
+        sql, metadata = f"SELECT {', '.join(columns)} FROM {sample.table}", {_MARK: "1"}
         if isinstance(sample, ReplicateSample):
             sql, scaling = _with_replicates(sample, columns), sample.scaling
             options = {"factors": scaling.scales.tolist(), "df": sample.summary.df}
             options["center"] = "mean" if scaling.on_mean else "estimate"
-            metadata = {"svyduck": json.dumps(options)}
+            metadata["svyduck"] = json.dumps(options)
         session.announce("Writing weights")
         dataset.verify()
         session.write(sql, os.fspath(path), metadata)
+
+
+def is_weights_file(path: str | os.PathLike[str]) -> bool:
+    """Whether `write_weights` made it. Its first version left a mark on replicate weights only."""
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            footer = pyarrow.parquet.read_metadata(file)
+    except (OSError, pyarrow.ArrowException):
+        return False
+    return bool({_MARK.encode(), b"svyduck"} & set(footer.metadata or {}))
+
+
+def _refuse_input(path: str | os.PathLike[str], inputs: Inputs) -> None:
+    if not os.path.exists(os.path.expanduser(path)):
+        return
+    if inputs.includes(path):
+        raise SvyduckError(f"{path} is one of the design's sources. Give another path.")
+    if not inputs.complete and not is_weights_file(path):
+        raise SvyduckError(
+            f"{path} exists, and the design reads files that cannot be listed, so it may be one of "
+            "them. Give another path, or remove the file first."
+        )
 
 
 def _heading(text: str) -> str:

@@ -64,6 +64,7 @@ class _Imputed(Source):
         donated = session.store("donated", sql)
         session.drop(sample.table)
         self._require_donors(session, donated, list(keys))
+        dataset.warn_of_filled()
 
         filled = {
             identifier(column.engine_name): f"coalesce({values[name]}, svyduck_{name})"
@@ -74,7 +75,7 @@ class _Imputed(Source):
             f"(SELECT {listed} FROM {numbered} LEFT JOIN {donated} ON {number} = svyduck_recipient)"
         )
         return Binding(
-            sql, dataset.binding.names, dataset.verify, dataset.files, dataset.binding.traits
+            sql, dataset.binding.names, dataset.verify, dataset.inputs, dataset.binding.traits
         )
 
     def _require_donors(self, session: Session, donated: str, keys: list[str]) -> None:

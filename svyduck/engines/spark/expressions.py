@@ -65,6 +65,8 @@ def _expression(node: Json, columns: Sequence[str]) -> str:
     if kind == "OPERATOR_CAST":
         lenient = bool(node.get("function_data", {}).get("try_cast"))
         return cast(parts[0], type_of(children[0]), type_of(node), lenient)
+    if kind == "OPERATOR_TRY" and children[0]["expression_class"] == "BOUND_REF":
+        return parts[0]  # reading a column cannot fail
     if kind in COMPARISONS:
         return f"({parts[0]} {COMPARISONS[kind]} {parts[1]})"
     if family == "BOUND_CONJUNCTION":

@@ -63,8 +63,7 @@ class SparkSession:
     def store(self, label: str, sql: str) -> str:
         name = unique_name(label)
         with spark_errors():
-            # Spark shares a cache between equal plans, so the user's own could be freed with ours.
-            frame = self._frame(sql).where(f"'{name}' IS NOT NULL").persist()
+            frame = _apart(self._frame(sql), name).persist()
             self._cached[name] = frame
             # Counting fills the cache, so rows that are numbered as they come are numbered once.
             self._view(name, frame, small=frame.count() <= plans.FEW_ROWS)
@@ -97,7 +96,7 @@ class SparkSession:
                 )
                 values.append(f"CAST(c{j} AS {plain}) AS c{j}" if plain else f"c{j}")
             by_place = data.toDF(*(f"c{j}" for j in range(len(values))))
-            self._view(name, by_place.selectExpr(*values), small=small)
+            self._view(name, _apart(by_place.selectExpr(*values), name), small=small)
         self._shadow.execute(
             f"CREATE TEMPORARY TABLE {name} AS SELECT {', '.join(columns)} LIMIT 0"
         )
@@ -161,6 +160,11 @@ class SparkSession:
             )
         small = len(found) <= plans.FEW_ROWS
         return self._attach(label, frame if small else frame.hint("broadcast"), small=small)
+
+
+def _apart(frame: Any, name: str) -> Any:
+    """Spark shares a cache between equal plans, so the user's own could be freed with ours."""
+    return frame.where(f"'{name}' IS NOT NULL")
 
 
 @contextmanager

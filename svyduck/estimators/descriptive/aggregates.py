@@ -58,7 +58,7 @@ class _Reader:
                 f"In {self.text!r}, {to_sql(call)} is not a weighted total. "
                 "Give it one argument, without DISTINCT or ORDER BY."
             )
-        tally, dataset = self.tally, self.tally.dataset
+        tally = self.tally
         value = "TRUE"
         if not counts_rows:
             variable = self._variable(arguments[0])
@@ -66,7 +66,7 @@ class _Reader:
         if isinstance(part, exp.Filter):
             condition = self._variable(part.expression.this).as_condition()
             value = f"CASE WHEN {condition} THEN {value} END"
-        column = tally.column(dataset.in_domain(value))
+        column = tally.column(tally.dataset.in_domain(value))
         self.conditions.add(known := f"{column} IS NOT NULL")
         if name == "count":
             return tally.total("1", known)
@@ -78,8 +78,7 @@ class _Reader:
         )
 
     def _variable(self, tree: exp.Expr) -> Variable:
-        dataset = self.tally.dataset
-        return dataset.typed(dataset.scope.compile_tree(tree, self.text), to_sql(tree).strip('"'))
+        return self.tally.dataset.measurement_within(self.text, tree)
 
     def _refuse_other(self, part: exp.Expr) -> None:
         if isinstance(part, exp.Column):

@@ -39,12 +39,17 @@ def as_list(given: str | Sequence[str] | None, option: str) -> list[str]:
 
 
 class Tally:
+    """The totals and counts that an estimator has asked for, by group."""
+
     def __init__(self, dataset: Dataset, sampling: Sampling, by: Sequence[str]) -> None:
         self.dataset, self.sampling, self.by = dataset, sampling, list(by)
-        self.keys = {
-            f"key{j}": dataset.measurement(text, exact=True).as_key("group")
-            for j, text in enumerate(by)
-        }
+        self.keys: dict[str, str] = {}
+        """The columns that name a group, in the order that sorts the groups."""
+        for j, text in enumerate(by):
+            variable = dataset.measurement(text, exact=True)
+            if rank := variable.as_rank():
+                self.keys[f"rank{j}"] = rank
+            self.keys[f"key{j}"] = variable.as_key("group")
         self._columns: dict[str, str] = {}
         self._starts: dict[Block, int] = {}
         self._size = 0
@@ -63,8 +68,7 @@ class Tally:
         variables = {f"code{j}": dataset.measurement(t, exact=True) for j, t in enumerate(texts)}
         keys = {name: variable.as_key("variable") for name, variable in variables.items()}
         rows = select(dataset.rows, keys, dataset.domain)
-        types = {name: variable.type for name, variable in variables.items()}
-        found = find_categories(dataset.session, rows, types, MAX_CATEGORIES)
+        found = find_categories(dataset.session, rows, variables, MAX_CATEGORIES)
         return [self._code(variable, found[name]) for name, variable in variables.items()]
 
     def _code(self, variable: Variable, categories: Categories) -> Coded:
@@ -141,9 +145,7 @@ class Tally:
 
     def labels(self, groups: pl.DataFrame) -> pl.DataFrame:
         """The groups' values under the user's names."""
-        return pl.DataFrame(
-            [groups[key].alias(t) for key, t in zip(self.keys, self.by, strict=True)]
-        )
+        return pl.DataFrame([groups[f"key{j}"].alias(text) for j, text in enumerate(self.by)])
 
     def _tabulation(self, keys: list[str] | None = None) -> Tabulation:
         keys = list(self.keys) if keys is None else keys

@@ -128,7 +128,7 @@ class _Stored(Refit):
 
     def __init__(self, model: _Curve, dataset: Dataset) -> None:
         self._model, self._program = model, Program(dataset, model.parameters)
-        response = dataset.variable(model.response)
+        response = dataset.measurement(model.response)
         self._y = leaf(self._program.column(response, response.as_number("response")))
         self._curve = self._program.read(model.curve)
         model.parameters.require_used([self._curve])

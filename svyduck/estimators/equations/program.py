@@ -13,7 +13,7 @@ from svyduck.engines.templates import aggregate, layered
 from svyduck.errors import ConvergenceError, ExpressionError, is_number, listing, suggestion
 from svyduck.estimators.no_rows import no_rows
 from svyduck.expressions.calculus import Node, evaluate
-from svyduck.expressions.parsing import to_sql
+from svyduck.expressions.gaps import tested_for_missing
 from svyduck.expressions.printing import as_layers, known_where
 from svyduck.expressions.row_functions import RowFunctionReader
 from svyduck.inference.arrays import Array
@@ -159,11 +159,12 @@ class Program:
                     f"In {text!r}, {column.name!r} is neither a column nor a parameter in start. "
                     f"{suggestion(column.name, known)}"
                 )
-        variable = dataset.typed(dataset.scope.compile_tree(part, text), to_sql(part).strip('"'))
+        variable = dataset.measurement_within(text, part)
         if is_condition:
-            return self.column(
-                variable, f"CASE WHEN {variable.as_condition()} THEN 1e0 ELSE 0e0 END"
-            )
+            condition = variable.as_condition()
+            if not any(tested_for_missing(part.root())):
+                dataset.note_filled(variable.text, f"({condition}) IS NULL")
+            return self.column(variable, f"CASE WHEN {condition} THEN 1e0 ELSE 0e0 END")
         return self.column(variable, variable.as_number("variable"))
 
 

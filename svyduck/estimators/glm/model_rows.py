@@ -131,12 +131,11 @@ def _categories(
 ) -> tuple[dict[str, Categories], str]:
     """The categories, and the condition on the rows that were searched for them."""
     keys = {name: variable.as_key("predictor") for name, variable in variables.items()}
-    types = {name: variable.type for name, variable in variables.items()}
     complete = " AND ".join(f"{sql} IS NOT NULL" for sql in (keys | numbers).values())
     # Ignoring missing values spares reading the other columns; the extra categories drop out later.
     for condition in (dataset.domain, f"{dataset.domain} AND {complete}"):
         rows = select(dataset.rows, keys, condition)
-        found = find_categories(dataset.session, rows, types, MAX_COEFFICIENTS)
+        found = find_categories(dataset.session, rows, variables, MAX_COEFFICIENTS)
         crowded = [name for name in found if found[name].count > MAX_COEFFICIENTS]
         if not crowded:
             return found, condition
