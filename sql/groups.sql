@@ -1,5 +1,4 @@
 {# The groups that have a row in the domain, numbered from 0 in the order of the result. #}
-{% set more = more | default([]) %}
-SELECT {% for column in keys + more %}{{ column }}, {% endfor %}
+SELECT {% for key in keys %}{{ key }}, {% endfor %}
   CAST(row_number() OVER ({% for key in keys %}{{ "ORDER BY " if loop.first else ", " }}{{ key }} ASC NULLS LAST{% endfor %}) - 1 AS INTEGER) AS group_id
-FROM (SELECT DISTINCT {{ (keys + more + ["inside"]) | commas }} FROM {{ cells }} WHERE inside)
+FROM (SELECT DISTINCT {{ (keys + ["inside"]) | commas }} FROM {{ cells }} WHERE inside)

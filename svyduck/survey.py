@@ -164,6 +164,7 @@ class Survey(Derivable):
         """The least value with F ≥ q ("step"), or F interpolated between values ("linear").
 
         Woodruff's limits are the quantiles at F(estimate) ± t·se(F), and `se` is their width / 2t.
+        By the linear rule, F(estimate) is q.
 
         >>> design.quantile("age", [0.25, 0.5]).table["estimate"].to_list()
         [35.0, 54.0]

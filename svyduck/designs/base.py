@@ -1,5 +1,6 @@
 """The seam between estimators and designs. Estimators see a design through these alone."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -13,6 +14,7 @@ from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.engines.session import Session
 from svyduck.engines.templates import layered, render, select
 from svyduck.errors import DesignError, is_number
+from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.jacobian import Jacobian
 from svyduck.sources.base import Source
@@ -54,6 +56,8 @@ class Scores:
     layers: list[dict[str, str]]
     vector: RowVector
     multiplier: str = "1"
+    valid: str = "TRUE"
+    """False in a row where the model is not defined, although its terms could be computed."""
 
     def over(self, rows: str) -> RowValues:
         return RowValues(layered(rows, self.layers), self.vector, self.multiplier)
@@ -82,7 +86,12 @@ class Batch:
     def _moments(self, scores: Scores, products: bool) -> Moments:
         values = scores.over(self.rows if self.shared else self.expand(self.rows))
         rows = self.expand(values.rows) if self.shared else values.rows
-        weight = {"batch_weight": product(f"({self.weight})", values.multiplier)}
+        term = product(f"({self.weight})", values.multiplier)
+        if scores.valid != "TRUE":
+            # NaN stops the search from going there. A row without weight has no say.
+            undefined = f"CASE WHEN ({self.weight}) = 0 THEN 0e0 ELSE {double(math.nan)} END"
+            term = f"CASE WHEN {scores.valid} THEN {term} ELSE {undefined} END"
+        weight = {"batch_weight": term}
         return moments(
             self.session,
             layered(rows, [weight]),
@@ -147,6 +156,8 @@ class Totals(ABC):
     """A Tabulation's result, with a row for each group that has a row in the domain."""
 
     groups: pl.DataFrame
+    groups_table: str
+    """The same in the engine."""
     values: Array
     n: Integers
     df: Array

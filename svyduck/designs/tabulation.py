@@ -79,6 +79,7 @@ class CellTotals(Totals):
     ) -> None:
         tabulation, keys = table.tabulation, list(table.tabulation.keys)
         groups = session.store("groups", render("groups", cells=table.name, keys=keys))
+        self.groups_table = groups
         self.groups = fetch_groups(session, groups, tabulation.vector.size)
 
         def numbered(rows: str) -> str:

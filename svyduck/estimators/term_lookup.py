@@ -11,8 +11,17 @@ from svyduck.expressions.scope import Scope
 
 @dataclass(frozen=True)
 class TermLookup:
+    """The terms of a model that was given by a formula."""
+
     scope: Scope
     columns: Sequence[ModelColumn]
+
+    def meanings(self) -> list[frozenset[tuple[str, bool]]]:
+        """For each coefficient, its term's variables and whether each is categorical."""
+        return [
+            frozenset((atom.meaning, atom in column.places) for atom in column.term)
+            for column in self.columns
+        ]
 
     def all(self) -> dict[str, list[int]]:
         """Each term but the intercept, with the places of its coefficients."""

@@ -2,20 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 from sqlglot import exp
 
 from svyduck.errors import ExpressionError
-from svyduck.expressions.calculus import (
-    Node,
-    above,
-    choose,
-    constant,
-    derivative,
-    evaluate,
-    leaf,
-    nodes_of,
-)
+from svyduck.expressions.calculus import Node, above, choose, constant, leaf, nodes_of
+from svyduck.expressions.jumps import jumps
 from svyduck.expressions.parsing import parse, to_sql
 from svyduck.expressions.smooth import function_name, smooth
 
@@ -38,7 +29,7 @@ class RowFunctionReader:
     def read(self, text: str) -> Node:
         node = self._number(parse(text), text)
         for step in (one for one in nodes_of([node]) if one.name == "_above"):
-            if self._jumps(node, step.arguments[0]):
+            if jumps(node, step.arguments[0], self._conditions):
                 raise self._step_error(text, step.leaves)
         return node
 
@@ -103,29 +94,6 @@ class RowFunctionReader:
             step = above(gap if isinstance(part, exp.GT | exp.LTE) else -gap)
             return step if isinstance(part, exp.GT | exp.LT) else 1 - step
         raise self._step_error(text, used, to_sql(part))
-
-    @np.errstate(all="ignore")
-    def _jumps(self, node: Node, gap: Node) -> bool:
-        """Whether `node` is discontinuous where `gap` is zero, judged at made-up values.
-
-        A kink has the derivative that is computed for it. A jump does not.
-        """
-        random, size = np.random.default_rng(0), 64
-        point = {key: random.uniform(0.2, 2, size) for key in sorted(node.leaves, key=str)}
-        point |= {key: random.choice([0.0, 1.0], size) for key in sorted(self._conditions)}
-        tried = False
-        for moved in sorted(gap.leaves - self._conditions, key=str):
-            slope, value = derivative(gap, moved), point[moved]
-            for _ in range(40):
-                lookup = (point | {moved: value}).__getitem__
-                value = value - evaluate(gap, lookup) / evaluate(slope, lookup)
-            sides = [(point | {moved: value + shift}).__getitem__ for shift in (-1e-10, 1e-10)]
-            (left, right), gaps = ([evaluate(one, side) for side in sides] for one in (node, gap))
-            crossed = (gaps[0] * gaps[1] < 0) & np.isfinite(left - right)
-            if (crossed & (np.abs(left - right) > 1e-4 * (1 + np.abs(left)))).any():
-                return True
-            tried = tried or bool(crossed.any())
-        return not tried
 
     def _step_error(
         self, text: str, leaves: set[int] | frozenset[object], part: str = ""

@@ -33,7 +33,8 @@ def refit_all(
     last_step, last_size = np.zeros((count, size)), np.full(count, np.inf)
     stale, moving = np.ones(count, dtype=bool), np.arange(count)
     for passes in range(_MAX_PASSES):
-        if len(renewed := moving[stale[moving]]):
+        # Outside the model's range there is no Jacobian to be had, and the step is taken back.
+        if len(renewed := moving[stale[moving] & np.isfinite(left).all(axis=1)]):
             found = slopes(chosen[renewed], thetas[renewed] if passes else theta)
             for r, matrix in zip(renewed, found, strict=True):
                 inverse, flat = _invert(matrix * scale / scale[:, None])
@@ -55,7 +56,8 @@ def refit_all(
         thetas[on] += steps[~overshot]
         # With steps shrinking at a steady rate, the next one can be foreseen.
         foreseen = sizes * np.where(np.isfinite(last_size[moving]), sizes / last_size[moving], 1)
-        stale[back], stale[on] = False, sizes[~overshot] > 0.2 * last_size[on]
+        stale[back] = ~np.isfinite(sizes[overshot])
+        stale[on] = sizes[~overshot] > 0.2 * last_size[on]
         last_step[on], last_size[on] = steps[~overshot], sizes[~overshot]
         moving = moving[~((np.minimum(sizes, 3 * foreseen) < _TOLERANCE) | at_rounding_error)]
         if not len(moving):

@@ -1,5 +1,7 @@
 """Reads functions of a result's rows, such as b['x'] - b[0], and differentiates them."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +12,14 @@ from svyduck.errors import ExpressionError
 from svyduck.expressions.calculus import Node, derivative, evaluate, leaf
 from svyduck.expressions.parsing import parse, to_sql
 from svyduck.expressions.smooth import smooth
-from svyduck.inference.arrays import Array, Integers
+from svyduck.inference.arrays import Array, Integers, Mask
 from svyduck.results.columns import labels_of
 
 
 @dataclass(frozen=True)
 class Contrasts:
+    """Some functions of a result's rows, at the estimates."""
+
     values: Array
     rows: Integers
     slopes: Array
@@ -74,16 +78,36 @@ def _find_row(table: pl.DataFrame, keys: list[exp.Expr], text: str) -> int:
             f"In {text!r}, there is no row b[{written}]. Give a number from 0 to "
             f"{len(table) - 1}, or a label in single quotes."
         )
-    labels = labels_of(table)
-    matches = np.ones(len(table), dtype=bool)
-    for key in keys:
-        matches &= np.any([_is_label(series, key.name) for series in labels], axis=0)
+    matches = _matching_rows(labels_of(table), [key.name for key in keys])
     if matches.sum() != 1:
         raise ExpressionError(
             f"In {text!r}, b[{written}] matches {matches.sum()} rows, not one. Give the row's "
-            "number, or its labels as they are in the table: b['male', 'bmi']."
+            "number, or its labels in the order of the table's columns: b['male', 'bmi']."
         )
     return int(matches.argmax())
+
+
+def _matching_rows(labels: pl.DataFrame, keys: list[str]) -> Mask:
+    """Each key names a value in a column of its own, and they are in the columns' order.
+
+    They may be in another order only where no key could belong to any other column.
+    """
+    hits = [[_is_label(series, key) for series in labels] for key in keys]
+
+    def rows_with(columns: Sequence[int]) -> Mask:
+        return np.asarray(np.all([hits[k][j] for k, j in enumerate(columns)], axis=0))
+
+    matches = np.zeros(len(labels), dtype=bool)
+    for columns in itertools.combinations(range(labels.width), len(keys)):
+        matches |= rows_with(columns)
+    homes = [[j for j, hit in enumerate(by_column) if hit.any()] for by_column in hits]
+    if matches.any() or any(len(home) != 1 for home in homes):
+        return matches
+    places = [home[0] for home in homes]
+    # Codes and truth values say nothing of which variable they belong to.
+    coded = [j for j in places if labels.dtypes[j] != pl.String]
+    is_clear = len(set(places)) == len(places) and coded == sorted(coded)
+    return rows_with(places) if is_clear else matches
 
 
 def _is_label(series: pl.Series, label: str) -> np.ndarray:

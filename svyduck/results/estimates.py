@@ -10,15 +10,14 @@ import numpy as np
 import polars as pl
 
 from svyduck.designs.base import Summary
-from svyduck.errors import SvyduckError, check_confidence
+from svyduck.errors import SvyduckError, check_choice, check_confidence
 from svyduck.expressions.smooth import named_expressions
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.hypotheses import Untestable, wald
-from svyduck.results import plots
+from svyduck.results import flags, plots
 from svyduck.results.columns import beside, estimate_columns, labels_of
 from svyduck.results.contrasts import Contrasts, read_contrasts
 from svyduck.results.display import Displayed
-from svyduck.results.flags import quality
 from svyduck.results.hypothesis_test import HypothesisTest
 
 MAX_COVARIANCE_ROWS = 10_000
@@ -39,6 +38,8 @@ class Context:
     proportions: bool = False
     indefinite: bool = False
     note: str | None = None
+    simple_variances: Array | None = None
+    """For standardized shares: those that simple random samples of the classes would give."""
 
     @classmethod
     def of(
@@ -65,7 +66,8 @@ class Context:
         """For a result that is derived from this one."""
         captions = [f"{prefix}: {self.captions[0]}", *self.captions[1:]]
         statements = self.statements if statements is None else statements
-        return replace(self, captions=captions, statements=statements, proportions=False)
+        derived = replace(self, proportions=False, simple_variances=None)
+        return replace(derived, captions=captions, statements=statements)
 
 
 def held_covariance(matrix: Array, root: Array | None = None) -> Covariance:
@@ -168,7 +170,9 @@ class Estimates(Displayed):
         outcome = wald(found.values, self._covariance_of(found), context.df, adjusted=adjusted)
         return HypothesisTest(", ".join(equations), outcome, context.captions, context.statements)
 
-    def flag(self, rule: str, *, limits: Sequence[float] | None = None) -> Self:
+    def flag(
+        self, rule: str, *, limits: Sequence[float] | None = None, min_n: int | None = None
+    ) -> Self:
         """The same estimates with a column `quality`, by an agency's rule for publication.
 
         Args:
@@ -176,15 +180,21 @@ class Estimates(Displayed):
                 estimate "A", "E" (use with caution) or "F" (too unreliable) by se/|estimate|.
             limits: for "statcan", the greatest se/|estimate| for A and for E.
                 By default (0.165, 0.333). If both are above 1 they are percentages.
+            min_n: for "statcan", an estimate from fewer rows is F. By default 30.
 
         >>> design.proportion("sex").flag("nchs").table["quality"].to_list()
         ['ok', 'ok']
         """
         labels = labels_of(self._table)
         figures = self._table[:, labels.width :].drop("quality", strict=False)
-        rated = quality(figures, rule, limits, self._context.proportions)
+        check_choice("rule", rule, ("nchs", "statcan"))
+        if rule == "statcan":
+            rated = flags.statcan(figures, limits, min_n)
+        else:
+            flags.check_nchs(self._context.proportions, limits, min_n)
+            rated = flags.nchs(figures, self._context.simple_variances)
         flagged = copy.copy(self)
-        flagged._table = beside(labels, figures.with_columns(rated))
+        flagged._table = beside(labels, rated)
         return flagged
 
     def plot(self, *, ax: Any = None) -> Any:

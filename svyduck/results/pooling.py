@@ -53,6 +53,9 @@ def pool(results: Sequence[Estimates]) -> Estimates:
     whole_df = min([context.df, *df[~np.isnan(total)].tolist()])
     spread = _Pooled([result._covariance for result in results], estimates)
     context = replace(pooled, df=whole_df, proportions=context.proportions)
+    simple = [result._context.simple_variances for result in results]
+    if all(variances is not None for variances in simple):
+        context = replace(context, simple_variances=np.mean(np.array(simple), axis=0))
     return Estimates(pl.DataFrame([*labels, *figures]), spread, context)
 
 

@@ -122,6 +122,8 @@ class _MadeSample(ReplicateSample):
                 f"{MAX_REPLICATES:,} replicates or {MAX_DRAWS:,} bootstrap draws. "
                 "Use fewer bootstrap replicates, or the design as it is."
             )
+        if not count:  # in a census no PSU is ever left out, so the sample is its one replicate
+            return np.zeros(1)
         if design.method == "jackknife":
             scale = "multiplier * power((units - 1) / units, 2) AS scale"
             return self.session.fetch(f"SELECT {scale} FROM {self._units} ORDER BY unit_number")[

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from svyduck.designs.base import Sample, Sampling, Summary, Tabulation, Totals, check_df
+from svyduck.designs.replicates.patterns import matching_columns
 from svyduck.designs.replicates.spread import ReplicateSample, ReplicateSpread, Scaling
 from svyduck.designs.tabulation import CellTable, CellTotals, Units, store_cells
 from svyduck.engines.session import Session
@@ -88,7 +89,7 @@ class SuppliedReplicates(Sampling):
     def find_columns(self, dataset: Dataset) -> list[str]:
         texts = list(self.replicates)
         if isinstance(self.replicates, str):
-            texts = _matching(self.replicates, list(dataset.scope.columns))
+            texts = matching_columns(self.replicates, list(dataset.scope.columns))
         if len(texts) > MAX_REPLICATES:
             raise DesignError(
                 f"There are {len(texts):,} replicates, but at most {MAX_REPLICATES:,} may be used."
@@ -121,28 +122,6 @@ def check_rho(method: str | None, rho: float | None) -> None:
         raise DesignError(f"rho= goes with method='fay', not {method!r}.")
     if method == "fay" and not (rho is not None and is_number(rho) and 0 <= rho < 1):
         raise DesignError(f"method='fay' needs rho, from 0 to below 1, not {rho!r}.")
-
-
-def _matching(pattern: str, names: list[str]) -> list[str]:
-    try:
-        found = [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
-    except re.error as error:
-        raise DesignError(
-            f"The pattern {pattern!r} is not a regular expression: {error}."
-        ) from None
-    if not found:
-        raise DesignError(
-            f"The pattern '{pattern}' matches no column. It must match a whole name, as 'rep\\d+' "
-            f"does rep12. The columns are {listing(names)}."
-        )
-    shapes = [re.sub(r"\d+", "#", name.casefold()) for name in found]
-    usual = max(set(shapes), key=shapes.count)
-    if "#" in usual and (odd := [n for n, s in zip(found, shapes, strict=True) if s != usual]):
-        raise DesignError(
-            f"The pattern '{pattern}' also matches {listing(odd)}, which may be a flag or the full "
-            "weight. Narrow it, or give a list of columns."
-        )
-    return sorted(found, key=lambda name: [int(digits) for digits in re.findall(r"\d+", name)])
 
 
 class _Reading:

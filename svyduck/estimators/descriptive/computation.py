@@ -72,6 +72,8 @@ class Computation:
     undefined: str = "a zero denominator, or a function that is undefined here"
     proportions: bool = False
     tested: bool = False
+    simple_variances: Array | None = None
+    """For standardized shares: those that simple random samples of the classes would give."""
 
     @property
     def n(self) -> Integers:
@@ -82,7 +84,7 @@ class Computation:
         usable = np.isfinite(values) & ((self.n > 0) | self.zero_if_empty)
         values = np.where(usable, values, np.nan).ravel()
         if self.proportions:  # shares of a standard population may not add to exactly 1
-            values[values > 1 - 1e-14] = 1
+            values[np.abs(values - 1) < 1e-14] = 1
         return values
 
 
@@ -125,7 +127,9 @@ def compute(
     summary, statements = totals.summary, dataset.session.statements
     captions = [work.title, *study.captions(summary)]
     context = replace(
-        Context.of(summary, captions, statements, confidence), proportions=work.proportions
+        Context.of(summary, captions, statements, confidence),
+        proportions=work.proportions,
+        simple_variances=work.simple_variances,
     )
     return table, covariance, context
 

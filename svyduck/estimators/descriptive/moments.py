@@ -1,7 +1,8 @@
 """Totals, means, ratios, variances and correlations, as formulas in totals."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from svyduck.errors import ExpressionError, SvyduckError, check_choice, is_number, listing
+from svyduck.estimators.descriptive.centring import Centring, with_centring, without_rounding
 from svyduck.estimators.descriptive.computation import Computation, Formulas, terms
 from svyduck.estimators.descriptive.standard import Averages, Standard
 from svyduck.estimators.descriptive.tally import Tally
@@ -25,44 +27,55 @@ def check_deff(deff: str | None) -> None:
 
 
 def prepare_totals(ys: list[str], deff: str | None, tally: Tally) -> Computation:
-    return _prepare_sums("Totals", ys, deff, None, tally)
+    return with_centring(tally, partial(_prepare_sums, ys, deff, None, averaged=False))
 
 
 def prepare_means(
     ys: list[str], deff: str | None, standard: Standard | None, tally: Tally
 ) -> Computation:
-    work = _prepare_sums("Means", ys, deff, standard, tally)
-    work.proportions = all(tally.dataset.variable(y).type.kind is Kind.BOOLEAN for y in ys)
-    return work
+    return with_centring(tally, partial(_prepare_sums, ys, deff, standard, averaged=True))
 
 
 def _prepare_sums(
-    title: str, ys: list[str], deff: str | None, standard: Standard | None, tally: Tally
+    ys: list[str],
+    deff: str | None,
+    standard: Standard | None,
+    centring: Centring,
+    *,
+    averaged: bool,
 ) -> Computation:
+    tally = centring.tally
     averages = Averages(tally, standard, tally.coded([standard.variable]) if standard else [])
     values = [tally.number(y) for y in ys]
     known = [averages.among(f"{value} IS NOT NULL") for value in values]
-    if title == "Totals":
-        nodes = [tally.total(value) for value in values]
-    else:
-        nodes = [averages.of(value, where) for value, where in zip(values, known, strict=True)]
-    spreads, sizes = [], []
-    if deff:
-        for centred, where in zip(_centred(tally, ys), known, strict=True):
-            mean = averages.of(centred, where)
-            spreads.append(averages.of(f"{centred} * {centred}", where) - mean * mean)
+    nodes, means, squares, sizes = [], [], [], []
+    for value, where in zip(values, known, strict=True):
+        nodes.append(averages.of(value, where) if averaged else tally.total(value))
+        if deff:
+            centred = centring.centred(value, where)
+            means.append(averages.of(centred, where))
+            squares.append(averages.of(f"{centred} * {centred}", where))
             sizes.append(tally.total("1", where))
     counts = [tally.count(where) for where in known]
-    totals = tally.run()
-    work = Computation(
-        title, tally.labels(totals.groups), totals, Formulas(nodes), terms(ys), counts
+    are_shares = averaged and all(
+        tally.dataset.measurement(y).type.kind is Kind.BOOLEAN for y in ys
     )
+    class_counts = [averages.count_classes(where) for where in known] if are_shares else []
+    totals = tally.run()
+
+    title, groups = "Means" if averaged else "Totals", tally.labels(totals.groups)
+    work = Computation(title, groups, totals, Formulas(nodes), terms(ys), counts)
     averages.complete(work)
+    if are_shares:
+        work.proportions = True
+        work.simple_variances = averages.simple_variances(work, class_counts)
     if deff:
-        spread, size = (Formulas(f).evaluate(totals.values).ravel() for f in (spreads, sizes))
-        work.finish.append(
-            partial(add_deff, deff, spread * (size**2 if title == "Totals" else 1), size)
+        mean, square, size = (
+            Formulas(parts).evaluate(totals.values).ravel() for parts in (means, squares, sizes)
         )
+        with np.errstate(invalid="ignore", over="ignore"):
+            spread = without_rounding(square - mean**2, square)
+        work.finish.append(partial(add_deff, deff, spread if averaged else spread * size**2, size))
     return work
 
 
@@ -133,9 +146,16 @@ def prepare_ratios(
 
 
 def prepare_variances(ys: list[str], tally: Tally) -> Computation:
-    values = _centred(tally, ys)
-    nodes = [_covariance(tally, y, y, f"{y} IS NOT NULL") for y in values]
-    counts = [tally.count(f"{y} IS NOT NULL") for y in values]
+    return with_centring(tally, partial(_prepare_variances, ys))
+
+
+def _prepare_variances(ys: list[str], centring: Centring) -> Computation:
+    tally, nodes, counts = centring.tally, [], []
+    for column in map(tally.number, ys):
+        known = f"{column} IS NOT NULL"
+        centred = centring.centred(column, known)
+        nodes.append(_covariance(tally, centred, centred, known))
+        counts.append(tally.count(known))
     totals = tally.run()
     n = totals.n[:, counts]
     formulas = Formulas(nodes, n / np.where(n > 1, n - 1, np.nan))
@@ -146,10 +166,14 @@ def prepare_variances(ys: list[str], tally: Tally) -> Computation:
 
 
 def prepare_correlations(xs: list[str], ys: list[str], tally: Tally) -> Computation:
-    centred = dict(zip([*xs, *ys], _centred(tally, [*xs, *ys]), strict=True))
-    nodes, counts, shares = [], [], []
-    for x, y in ((centred[x], centred[y]) for x in xs for y in ys):
-        known = f"{x} IS NOT NULL AND {y} IS NOT NULL"
+    return with_centring(tally, partial(_prepare_correlations, xs, ys))
+
+
+def _prepare_correlations(xs: list[str], ys: list[str], centring: Centring) -> Computation:
+    tally, nodes, counts, shares = centring.tally, [], [], []
+    for pair in itertools.product(map(tally.number, xs), map(tally.number, ys)):
+        known = " AND ".join(f"{column} IS NOT NULL" for column in pair)
+        x, y = (centring.centred(column, known) for column in pair)
         spreads = [_covariance(tally, v, v, known) for v in (x, y)]
         nodes.append(_covariance(tally, x, y, known) / call("sqrt", spreads[0] * spreads[1]))
         counts.append(tally.count(known))
@@ -200,14 +224,6 @@ def prepare_differences(ys: list[str], group: str, tally: Tally) -> Computation:
         undefined="one of the two groups has no values",
         tested=True,
     )
-
-
-def _centred(tally: Tally, texts: Sequence[str]) -> list[str]:
-    """Each variable less a value from the middle of its group, so that squares do not cancel."""
-    values = [tally.dataset.measurement(text).as_number("variable") for text in texts]
-    middle = dict.fromkeys(values, "avg({0}) FILTER (WHERE isfinite({0}))")
-    centres = dict(zip(middle, tally.join_groups(middle)[1][1:], strict=True))
-    return [tally.column(f"{sql} - coalesce({centres[sql]}, 0)") for sql in values]
 
 
 def _covariance(tally: Tally, x: str, y: str, known: str) -> Node:

@@ -11,6 +11,7 @@ from svyduck.estimators.descriptive.moments import add_deff
 from svyduck.estimators.descriptive.standard import Averages, Standard
 from svyduck.estimators.descriptive.tally import Tally
 from svyduck.expressions.calculus import constant
+from svyduck.inference.arrays import Array
 from svyduck.inference.intervals import proportion_limits
 from svyduck.results.columns import noted, with_figures
 
@@ -25,6 +26,7 @@ def prepare_proportions(
     cells = [tally.totals("1", averages.among("TRUE"), (v.factor,)) for v in variables]
     own_sizes = [tally.total("1", where) for where in known] if deff else []
     own_counts = [tally.count(where) for where in known]
+    class_counts = [averages.count_classes(where) for where in known]
     totals = tally.run()
 
     nodes, owners, parts = [], [], []
@@ -49,21 +51,25 @@ def prepare_proportions(
         Formulas(nodes),
         pl.concat(parts, how="vertical_relaxed"),
         [own_counts[k] for k in owners],
-        [partial(add_limits, interval)],
         proportions=True,
     )
     averages.complete(work)
+    work.simple_variances = averages.simple_variances(work, [class_counts[k] for k in owners])
+    work.finish.append(partial(add_limits, interval, simple_variances=work.simple_variances))
     if deff:
         p, size = work.estimates(), Formulas(own_sizes).evaluate(totals.values)[:, owners].ravel()
         work.finish.append(partial(add_deff, deff, p * (1 - p), size))
     return work
 
 
-def add_limits(interval: str, figures: pl.DataFrame, confidence: float) -> pl.DataFrame:
+def add_limits(
+    interval: str, figures: pl.DataFrame, confidence: float, simple_variances: Array | None = None
+) -> pl.DataFrame:
     p, se, df, n = (figures[c].cast(pl.Float64).to_numpy() for c in ("estimate", "se", "df", "n"))
-    se = se * (p * (1 - p) > 0)
-    lower, upper = proportion_limits(interval, p, se, df, n, confidence)
+    se = se * (p * (1 - p) != 0)
+    lower, upper = proportion_limits(interval, p, se, df, n, confidence, simple_variances)
     figures = with_figures(figures, se=se, lower=lower, upper=upper)
+    figures = noted(figures, (p < 0) | (p > 1), "outside 0 to 1, because of negative weights")
     reason = "no logit limits at 0 or 1: use interval='korn-graubard'"
     return noted(
         figures, np.isnan(lower), reason if interval == "logit" else "too few rows for limits"

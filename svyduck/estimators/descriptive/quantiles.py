@@ -38,7 +38,7 @@ def prepare_quantiles(ys: list[str], levels: list[float], rule: str, tally: Tall
     columns = {f"y{j}": dataset.measurement(y).as_number("variable") for j, y in enumerate(ys)}
     keys, group = pl.DataFrame({"group_id": [0]}), "0"
     if tally.by:
-        table, [group] = tally.join_groups({})
+        table, group = tally.number_groups()
         keys = fetch_groups(session, table)
     sample = tally.sampling.hold(dataset, columns | {"own_group": group}, "TRUE")
     if sample.summary.n == 0:
@@ -67,7 +67,7 @@ def prepare_quantiles(ys: list[str], levels: list[float], rule: str, tally: Tall
         Formulas(nodes),
         pl.DataFrame({"term": [y for y in ys for _ in levels], "q": levels * len(ys)}),
         counts,
-        [partial(_woodruff, search, series[present].ravel(), found[present].ravel())],
+        [partial(_woodruff, search, series[present].ravel(), found[present].ravel(), levels)],
     )
 
 
@@ -115,10 +115,18 @@ def _histogram(
 
 @np.errstate(invalid="ignore")
 def _woodruff(
-    search: _Search, series: Integers, estimate: Array, figures: pl.DataFrame, confidence: float
+    search: _Search,
+    series: Integers,
+    estimate: Array,
+    levels: list[float],
+    figures: pl.DataFrame,
+    confidence: float,
 ) -> pl.DataFrame:
     """Carries the limits for F back through the quantile function."""
     share, se, low, high = (figures[c].to_numpy() for c in ("estimate", "se", "lower", "upper"))
+    if search.rule == "linear":  # the interpolated F is q itself at the estimate
+        shift = np.resize(levels, len(share)) - share
+        low, high = low + shift, high + shift
     found = search.quantiles(np.tile(series, 2), np.concatenate([low, high]))
     lower, upper = np.split(np.where(np.isfinite(found), found, np.nan), 2)
     infinite = ~np.isfinite(estimate) & ~np.isnan(share)

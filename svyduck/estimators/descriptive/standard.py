@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from svyduck.errors import SvyduckError, is_number, listing
-from svyduck.estimators.descriptive.computation import Computation
+from svyduck.estimators.descriptive.computation import Computation, Formulas
 from svyduck.estimators.descriptive.tally import Coded, Tally
 from svyduck.expressions.calculus import Node, add, constant, leaf
+from svyduck.inference.arrays import Array
 from svyduck.totals.vector import Factors, cell_count
 
 
 @dataclass(frozen=True)
 class Standard:
+    """A standard population: the share of each category of a variable."""
+
     variable: str
     shares: dict[Any, float]
 
@@ -62,11 +65,14 @@ def refuse_unlisted(coded: Coded, present: list[int], places: list[int | None]) 
 
 
 class Averages:
+    """Asks a Tally for means, within the classes of a standard population if there is one."""
+
     def __init__(self, tally: Tally, standard: Standard | None, coded: list[Coded]) -> None:
         self._tally, self._standard = tally, standard
         self._classes = coded[-1] if standard else None
         self._factors: Factors = (self._classes.factor,) if self._classes else ()
         self._sizes: set[range] = set()
+        self._class_means: dict[Node, list[Node]] = {}
         self._places: list[int | None] = [0]
         self._shares = [1.0]
         if standard and self._classes:
@@ -83,16 +89,37 @@ class Averages:
         """The average of `value` times each cell's indicator. `value` is NULL unless `where`."""
         sums = self._tally.totals(value, factors=(*factors, *self._factors))
         self._sizes.add(sizes := self._tally.totals("1", where, self._factors))
-        cells = cell_count(factors)
-        return [
-            add(
-                constant(math.nan)
-                if k is None
-                else leaf(sums[cell + cells * k]) / leaf(sizes[k]) * share
-                for k, share in zip(self._places, self._shares, strict=True)
-            )
-            for cell in range(cells)
-        ]
+        cells, averages = cell_count(factors), []
+        for cell in range(cells):
+            means = [
+                constant(math.nan) if k is None else leaf(sums[cell + cells * k]) / leaf(sizes[k])
+                for k in self._places
+            ]
+            averages.append(add(m * share for m, share in zip(means, self._shares, strict=True)))
+            self._class_means[averages[-1]] = means
+        return averages
+
+    def count_classes(self, where: str) -> list[int]:
+        """The place in Totals.n of each class's rows that meet `where`."""
+        if not self._classes:
+            return []
+        code = self._classes.factor.column
+        places = (-1 if k is None else k for k in self._places)
+        return [self._tally.count(f"{where} AND {code} = {k + 1}") for k in places]
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def simple_variances(self, work: Computation, counts: list[list[int]]) -> Array | None:
+        """Σ πₛ²·pₛ(1 - pₛ)/nₛ for each share in `work`, given its `count_classes`."""
+        if not self._classes:
+            return None
+        assert isinstance(work.statistics, Formulas)
+        variances = np.full(work.n.shape, np.nan)
+        for j, node in enumerate(work.statistics.nodes):
+            if node in self._class_means:
+                p = Formulas(self._class_means[node]).evaluate(work.totals.values)
+                within = p * (1 - p) / work.totals.n[:, counts[j]]
+                variances[:, j] = within @ np.square(self._shares)
+        return variances.ravel()
 
     def complete(self, work: Computation) -> None:
         """Checks the standard population against the rows that were used."""

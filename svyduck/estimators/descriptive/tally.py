@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from svyduck.designs.base import Sample, Sampling, Tabulation, Totals
-from svyduck.engines.templates import aggregate, render, select
+from svyduck.engines.templates import render, select
 from svyduck.errors import DesignError, ExpressionError
 from svyduck.estimators.categories import Categories, find_categories, known_or_fail
 from svyduck.estimators.no_rows import no_rows
@@ -108,22 +108,19 @@ class Tally:
         """The place, in Totals.n and Totals.df, of the rows that meet a condition."""
         return self._counts.setdefault(condition, len(self._counts))
 
-    def join_groups(self, aggregates: dict[str, str]) -> tuple[str, list[str]]:
-        """Reads the source once for unweighted aggregates by group, each of its own expression.
+    def number_groups(self) -> tuple[str, str]:
+        """Reads the source for a table of the keys with their group_id, and SQL for a row's."""
+        dataset = self.dataset
+        rows = select(dataset.rows, self.keys | {"inside": "TRUE"}, dataset.domain)
+        table = dataset.session.store("groups", render("groups", cells=rows, keys=list(self.keys)))
+        self.join(table, [])
+        return table, known_or_fail("svyduck_group", dataset.domain, ", ".join(self.by))
 
-        Returns a table of the keys with their group_id, and SQL for a row's group_id and for each
-        aggregate. `aggregates` maps an expression to an aggregate of {0}.
-        """
-        dataset, keys = self.dataset, list(self.keys)
-        values = {f"input{j}": sql for j, sql in enumerate(aggregates)}
-        wanted = {f"svyduck_{j}": a.format(f"input{j}") for j, a in enumerate(aggregates.values())}
-        rows = select(dataset.rows, self.keys | values | {"inside": "TRUE"}, dataset.domain)
-        found = aggregate(rows, wanted, [*keys, "inside"])
-        sql = render("groups", cells=f"({found})", keys=keys, more=list(wanted))
-        table = dataset.session.store("groups", sql)
-        sql = render("join_groups", rows=dataset.rows, groups=table, keys=self.keys, more=wanted)
+    def join(self, groups: str, columns: list[str]) -> None:
+        """Adds some columns of a table of groups to the source's rows."""
+        dataset = self.dataset
+        sql = render("join_groups", rows=dataset.rows, groups=groups, keys=self.keys, more=columns)
         dataset.rows = f"({sql})"
-        return table, [known_or_fail("svyduck_group", dataset.domain, ", ".join(self.by)), *wanted]
 
     def run(self) -> Totals:
         self.dataset.session.announce("Totalling")

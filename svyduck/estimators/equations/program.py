@@ -46,6 +46,9 @@ class Parameters:
             )
         return cls(list(start), np.array(list(start.values()), dtype=float))
 
+    def meanings(self) -> list[str]:
+        return [name.casefold() for name in self.names]
+
     def all(self) -> dict[str, list[int]]:
         return {name: [place] for place, name in enumerate(self.names)}
 

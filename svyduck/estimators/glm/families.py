@@ -117,6 +117,13 @@ class Distribution:
         lows, highs = zip(self.family.mean_range, self.link.mean_range, strict=True)
         return max(lows), min(highs)
 
+    @property
+    def valid(self) -> str:
+        """SQL for whether a row's `eta` gives a mean that the family can have."""
+        if self.link.mean_range == self.mean_range and self.link.valid == "TRUE":
+            return "TRUE"
+        return f"{self.family.valid} AND {self.link.valid}"
+
     def terms(self) -> dict[str, str]:
         """A row's `deviance`, and the derivatives of its log-likelihood in eta.
 

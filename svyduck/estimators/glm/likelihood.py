@@ -34,7 +34,7 @@ class Specification:
 
     def scores(self, theta: Array) -> Scores:
         layers = [*self.mean_layers(theta, self.row_count), self.distribution.terms()]
-        return Scores(layers, self.expansion.vector, "score")
+        return Scores(layers, self.expansion.vector, "score", self.distribution.valid)
 
     def targets(self, theta: Array) -> Array:
         return np.zeros((*theta.shape[:-1], self.expansion.vector.size))

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
@@ -22,6 +22,11 @@ COLLINEAR = "collinear with earlier terms, or has no rows"
 
 
 class TermIndex(Protocol):
+    """A model's terms, with the places of their coefficients."""
+
+    def meanings(self) -> Sequence[Hashable]:
+        """For each coefficient, what its term is, however that was written."""
+
     def all(self) -> dict[str, list[int]]: ...
     def find(self, text: str) -> list[int]: ...
 

@@ -1,6 +1,7 @@
 """Design-based AIC and BIC (Lumley and Scott 2015)."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -38,11 +39,9 @@ def bic(model: Model, maximal: Model) -> float:
             f"bic compares models of the same response, family and rows, but these differ "
             f"({small.n:,} and {large.n:,} rows). Use .where(...) to leave out incomplete rows."
         )
-    own, every = _keys(small), _keys(large)
-    if extra := [small.names[own[key]] for key in own if key not in every]:
-        raise SvyduckError(f"The maximal model must contain this one, but lacks {listing(extra)}.")
-    criterion = _misfit(large, largest) + len(own) * math.log(small.n)
-    if omitted := [place for key, place in every.items() if key not in own]:
+    omitted = _left_out(small, large)
+    criterion = _misfit(large, largest) + int(small.kept.sum()) * math.log(small.n)
+    if omitted:
         restriction = large.restriction(omitted, np.zeros(len(omitted)))
         effects, covariance = effects_of(large, restriction), restriction.project(large.covariance)
         test = wald(restriction.excess(large.theta), covariance, math.inf, effects, adjusted=False)
@@ -59,10 +58,22 @@ def _misfit(coefficients: Coefficients, deviance: Deviance) -> float:
     return coefficients.n * (math.log(2 * math.pi * deviance.dispersion) + 1)
 
 
-def _keys(coefficients: Coefficients) -> dict[tuple[str, ...], int]:
-    """The estimated coefficients by name, whatever the spacing or the order of an interaction."""
-    return {
-        tuple(sorted("".join(name.split()).split(":"))): place
-        for place, name in enumerate(coefficients.names)
-        if coefficients.kept[place]
-    }
+def _left_out(small: Coefficients, large: Coefficients) -> list[int]:
+    """The larger model's coefficients that are zero in the smaller one.
+
+    Terms are matched by their variables, whatever their spelling or reference category.
+    """
+    within, every = _estimated(small), _estimated(large)
+    lacking = [term for term in within if len(every.get(term, ())) != len(within[term])]
+    if lacking:
+        names = listing(small.names[place] for term in lacking for place in within[term])
+        raise SvyduckError(f"The maximal model must contain this one, but lacks {names}.")
+    return [place for term, places in every.items() if term not in within for place in places]
+
+
+def _estimated(coefficients: Coefficients) -> dict[Hashable, list[int]]:
+    terms: dict[Hashable, list[int]] = {}
+    for place, term in enumerate(coefficients.terms.meanings()):
+        if coefficients.kept[place]:
+            terms.setdefault(term, []).append(place)
+    return terms

@@ -122,10 +122,13 @@ class _Both:
         own = first.vector.blocks
         held = {f"weighted{k}": product(first.multiplier, b.value) for k, b in enumerate(own)}
         blocks = [Block(block.factors, name) for block, name in zip(own, held, strict=True)]
+        valid = "TRUE"
+        if first.valid != "TRUE":
+            held["weighted_valid"], valid = first.valid, f"weighted_valid AND {second.valid}"
         for block in second.vector.blocks:
             value = f"({product(second.multiplier, block.value)}) / w"
             blocks.append(Block(block.factors, value, adjusted=False))
-        return _Twice(second.layers, RowVector(blocks), before=[*first.layers, held])
+        return _Twice(second.layers, RowVector(blocks), valid=valid, before=[*first.layers, held])
 
     def targets(self, theta: Array) -> Array:
         return np.zeros((*theta.shape[:-1], 2 * len(self.refit.to_vector)))
