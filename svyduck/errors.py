@@ -1,7 +1,9 @@
 """The errors that svyduck raises, and the wording that they share."""
 
 import difflib
+import errno
 import math
+import os
 from collections.abc import Collection, Iterable
 from numbers import Real
 
@@ -38,6 +40,12 @@ def source_changed() -> SourceError:
         f"{SOURCE_CHANGED} since this result was computed, so going on would mix two sets of "
         "data. Compute it again. If the source differs at every reading, write it to a file first."
     )
+
+
+def lack_of_room(error: BaseException) -> str | None:
+    """The system's words, if the error comes of a full disk. Libraries pass on only the text."""
+    reasons = map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+    return next((reason for reason in reasons if reason in str(error)), None)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from svyduck.designs.base import Sample, Solution, Statistics, Tabulation, Totals
-from svyduck.designs.linearized import linearize
+from svyduck.designs.linearized import combine_totals, linearize
 from svyduck.designs.tabulation import CellTotals, Units, count_rows, store_cells
 from svyduck.engines.templates import layered, select, union_all
-from svyduck.inference.arrays import Array, Integers, symmetric
+from svyduck.inference.arrays import Array, Integers, loses_digits, symmetric
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import sparse_totals
 from svyduck.totals.vector import RowValues
@@ -49,8 +49,12 @@ class FormSample(Sample):
             parts += self.residuals(grouped, 1)(
                 Jacobian.identity(np.asarray(solution.influence.any(axis=0)))
             )
-        meat = self.form(self.store_totals(parts), scores.vector.size, full=True)
-        return symmetric(solution.influence @ meat @ solution.influence.T)
+        totals, influence = self.store_totals(parts), solution.influence
+        meat = self.form(totals, scores.vector.size, full=True)
+        if not loses_digits(influence, meat):
+            return symmetric(influence @ meat @ influence.T)
+        combined = combine_totals(self.session, totals, self.keys, influence)
+        return symmetric(self.form(combined, len(influence), full=True))
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         return self.cell_totals(rows, tabulation)

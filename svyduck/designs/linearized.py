@@ -14,7 +14,7 @@ from svyduck.designs.base import Statistics
 from svyduck.designs.covariance import LEAST_SHARE_KEPT, number_rows, sum_stages, with_squares
 from svyduck.designs.strata import Strata
 from svyduck.engines.session import Session
-from svyduck.engines.templates import render
+from svyduck.engines.templates import render, select
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import dense_entries
@@ -29,8 +29,16 @@ def linearize(session: Session, entries: str, keys: list[str], jacobian: Jacobia
     return render("linearize", entries=entries, slopes=slopes, keys=keys)
 
 
+def combine_totals(session: Session, totals: str, keys: list[str], weights: Array) -> str:
+    """The same for weights·totals. Combining before squaring costs time, and keeps digits."""
+    grouped = select(totals, {"group_id": "0"}, keep=True)
+    return f"({linearize(session, grouped, keys, Jacobian.linear(weights))})"
+
+
 @dataclass(frozen=True)
 class Linearized:
+    """A multistage design's variances for statistics of totals by group."""
+
     session: Session
     strata: list[Strata]
     lonely: str

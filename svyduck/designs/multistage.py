@@ -1,11 +1,11 @@
 """Stratified multistage sampling, with variances by Taylor linearization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from svyduck.designs.base import Sample, Sampling, Solution, Summary, Tabulation, Totals, check_df
-from svyduck.designs.covariance import sum_stages, total_covariance
+from svyduck.designs.covariance import number_rows, sum_stages, total_covariance
 from svyduck.designs.forms import FormSample
 from svyduck.designs.linearized import Linearized
 from svyduck.designs.stages import Stage, StageColumns, compile_stages
@@ -15,7 +15,7 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import ROW_ID, aggregate, render, select
 from svyduck.errors import DesignError, listing
 from svyduck.expressions.quoting import double
-from svyduck.inference.arrays import Array, symmetric
+from svyduck.inference.arrays import Array, loses_digits, symmetric
 from svyduck.sources.dataset import Dataset
 
 LONELY_RULES = ("error", "certainty", "adjust", "average")
@@ -167,7 +167,12 @@ class MultistageSample(Sample):
     def covariance(self, solution: Solution) -> Array:
         scores = solution.weighted_scores()
         meat = total_covariance(self.session, self.strata, scores, lonely=self.design.lonely)
-        return symmetric(solution.influence @ meat @ solution.influence.T)
+        if not loses_digits(solution.influence, meat):
+            return symmetric(solution.influence @ meat @ solution.influence.T)
+        form = MultistageForm(self)
+        if "row_id" in form.keys:
+            solution = replace(solution, rows=number_rows(self.session, solution.rows))
+        return form.covariance(solution)
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         keys = self.strata[-1].columns.unit_keys

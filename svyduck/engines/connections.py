@@ -2,8 +2,6 @@
 
 import atexit
 import os
-import shutil
-import tempfile
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -13,6 +11,7 @@ from typing import Any
 
 import duckdb
 
+from svyduck.engines.scratch import ScratchFolder
 from svyduck.engines.templates import compile_usual
 from svyduck.errors import SvyduckError
 from svyduck.expressions.quoting import string
@@ -32,18 +31,6 @@ if hasattr(os, "register_at_fork"):  # a child would inherit the database withou
     os.register_at_fork(before=_close_idle)
 
 
-def temporary_folder(parent: str | os.PathLike[str] | None) -> str:
-    try:
-        if parent is not None:
-            os.makedirs(parent, exist_ok=True)
-        return os.path.abspath(tempfile.mkdtemp(prefix="svyduck-", dir=parent))
-    except OSError as error:
-        raise SvyduckError(
-            f"The temporary directory cannot be used ({error}). "
-            "Give a writable one as sd.DuckDB(temp_directory=...)."
-        ) from None
-
-
 @contextmanager
 def private_connection(
     memory_limit: str | None,
@@ -52,7 +39,8 @@ def private_connection(
     track_progress: bool,
 ) -> Iterator[Any]:
     """No other call shares it meanwhile. Its temporary tables go when it is given back."""
-    spill, started, database = temporary_folder(temp_directory), time.monotonic(), None
+    scratch, started, database = ScratchFolder(temp_directory), time.monotonic(), None
+    spill = str(scratch.path)
     try:
         database = _reused((memory_limit, threads), spill) or _open(memory_limit, threads, spill)
         with database.cursor() as connection:
@@ -72,7 +60,7 @@ def private_connection(
     finally:
         if database is not None:
             database.close()
-        shutil.rmtree(spill, ignore_errors=True)
+        scratch.remove()
 
 
 def _reused(wanted: tuple[str | None, int | None], spill: str) -> Any:

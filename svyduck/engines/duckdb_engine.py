@@ -9,8 +9,10 @@ from typing import Any
 
 import duckdb
 
+from svyduck.engines.borrowed import check_settings
 from svyduck.engines.connections import private_connection
 from svyduck.engines.duckdb_session import DuckDBSession
+from svyduck.engines.forks import refuse_if_forked
 from svyduck.engines.progress import Progress
 from svyduck.errors import SourceError, SvyduckError
 
@@ -58,6 +60,7 @@ def open_duckdb(
     engine: DuckDB, relation: duckdb.DuckDBPyRelation | None
 ) -> Iterator[DuckDBSession]:
     """A session on the given connection, on the relation's, or on a new private one."""
+    refuse_if_forked()
     progress = Progress(engine.progress)
     with ExitStack() as cleanup:
         connection = engine.connection
@@ -70,6 +73,7 @@ def open_duckdb(
         else:
             # A connection holds one result at a time, so our calls on it take turns.
             cleanup.enter_context(_LOCKS[id(connection) % len(_LOCKS)])
+            check_settings(connection)
         session = DuckDBSession(connection, progress, engine, private)
         cleanup.callback(session.close)
         yield session

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -13,9 +14,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from svyduck.atomic import replacing
+from svyduck.engines.borrowed import TRANSACTION_LOST, has_aborted_transaction
 from svyduck.engines.progress import Progress
 from svyduck.engines.session import Settings, new_statements, rows_per_group
-from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError
+from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError, lack_of_room
 from svyduck.expressions.quoting import array, path_literal, string
 from svyduck.expressions.scope import Kind, SqlType
 
@@ -32,6 +34,8 @@ _KINDS = {
 
 
 class DuckDBSession:
+    """One call's use of a connection, private or the user's."""
+
     shares_work = True
 
     def __init__(
@@ -111,6 +115,11 @@ class DuckDBSession:
     def close(self) -> None:
         self._worker.shutdown()
         self._progress.close()
+        interruption = sys.exception()
+        is_unexplained = interruption is not None and TRANSACTION_LOST not in str(interruption)
+        if is_unexplained and not self._private and has_aborted_transaction(self._connection):
+            assert interruption is not None
+            interruption.add_note(TRANSACTION_LOST)
         # These fail only on a closed connection or an aborted transaction, which end the tables.
         for table in [] if self._private else self._tables:
             with suppress(duckdb.Error):
@@ -140,7 +149,10 @@ class DuckDBSession:
         try:
             return running.result()
         except duckdb.Error as error:
-            raise _translate(error) from None
+            failure = _translate(error)
+        if not self._private and has_aborted_transaction(self._connection):
+            failure = type(failure)(f"{failure} {TRANSACTION_LOST}")
+        raise failure
 
 
 def unique_name(label: str) -> str:
@@ -159,8 +171,7 @@ def _translate(error: duckdb.Error) -> SvyduckError:
         r"\n\s*(?:\n|Candidate functions|Possible fixes|This limit was set)", str(error)
     )[0]
     message = " ".join(re.sub(r"^[\w ]+ Error: ", "", message).split()).rstrip(".")
-    disk_full = "No space left on device" in message and "duckdb_temp" in message
-    if disk_full or isinstance(error, duckdb.OutOfMemoryException):
+    if lack_of_room(error) or isinstance(error, duckdb.OutOfMemoryException):
         return SvyduckError(
             f"DuckDB ran out of memory or temporary disk: {message}. In sd.DuckDB(...), raise "
             "memory_limit, lower threads, or give a temp_directory with more room."

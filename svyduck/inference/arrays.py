@@ -53,3 +53,10 @@ def is_positive_definite(matrix: Array, condition_limit: float) -> bool:
 
 def symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
+
+
+def loses_digits(weights: Array, covariance: Array) -> bool:
+    """Whether the variance of some combination is too small a remainder of its terms to trust."""
+    variances = ((weights @ covariance) * weights).sum(axis=1)
+    bounds = (np.abs(weights) @ np.sqrt(np.abs(np.diag(covariance)))) ** 2
+    return bool((np.abs(variances) < 1e-9 * bounds).any())

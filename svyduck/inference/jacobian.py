@@ -42,6 +42,13 @@ class Jacobian:
         places, zeros = np.arange(len(used)), np.zeros((1, len(used)))
         return cls.of(zeros + used, places, places, zeros, zeros)
 
+    @classmethod
+    def linear(cls, weights: Array) -> "Jacobian":
+        """Of the combinations weights·totals of one group's totals."""
+        statistics, entries = np.nonzero(weights)
+        values, totals = np.zeros((1, len(weights))), np.zeros((1, weights.shape[1]))
+        return cls.of(weights[None, statistics, entries], statistics, entries, values, totals)
+
     def matrix(self, size: int) -> Any:
         """As a sparse array, for `size` totals in each group."""
         from scipy import sparse

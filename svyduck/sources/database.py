@@ -28,7 +28,11 @@ class _DatabaseTable(Source):
             raise SourceError(f"{self} can be read only by DuckDB.")
         parts = [session.open_database(self.database), *map(identifier, self.table.split("."))]
         rows = ".".join(parts)
-        return Binding(rows, inputs=lambda: inputs_of_query(f"FROM {rows}", (), Catalog.of(session)))
+
+        def inputs() -> Inputs:
+            return inputs_of_query(f"FROM {rows}", (), Catalog.of(session))
+
+        return Binding(rows, inputs=inputs)
 
 
 def database_table(database: str, table: str) -> Source:

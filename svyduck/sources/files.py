@@ -1,6 +1,7 @@
 """Files as a source."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -46,6 +47,8 @@ class Files(Source):
         copies = {f: copy_of(f, k, self.options, session) for f, k in kinds.items() if k != PARQUET}
         self._copies[:] = copies.values()
         for file, copy in copies.items():
+            for caution in copy.cautions:
+                warnings.warn(caution, stacklevel=1)
             rows = session.parquet([str(copy.path)], partitions=False)
             parts.append(Part(str(file), rows, copy.fields, copy.count))
 

@@ -1,6 +1,7 @@
 """Calibration to known totals (Deville and Särndal), of which raking and post-strata are cases."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from svyduck.weighting.chain import Adjustment, Rule, Step, first_fault
 from svyduck.weighting.margins import Margin, missing_value
 
 MAX_SMALLER_TOTALS = 2_000
+_MOST_ROUNDING = 0.005
 _LINEAR = Rule("(1 + {eta})", "{w}", linear=True)
 # Where x can make the constant itself, this loses no digits to a small factor.
 PROPORTIONAL = Rule("{eta}", "{w}", linear=True)
@@ -92,7 +94,7 @@ class Calibration(Step):
         ]
         for j, (text, total) in enumerate(self.sums.items()):
             controls.append(_sum(dataset, text, total, f"{prefix}_x{j}"))
-        _reconcile([control for control in controls if control.counts_people])
+        rescaled = _reconcile([control for control in controls if control.counts_people])
         controls.sort(key=lambda control: -control.block.size)
         if (count := sum(control.block.size for control in controls[1:])) > MAX_SMALLER_TOTALS:
             raise DesignError(
@@ -112,7 +114,7 @@ class Calibration(Step):
         if self.distance == "linear":
             rule = PROPORTIONAL if self.margins and self.variance is None else _LINEAR
         return Adjustment(
-            str(self),
+            f"{self} ({rescaled})" if rescaled else str(self),
             prefix,
             rule,
             columns | {f"{prefix}_fault": first_fault(faults)},
@@ -195,13 +197,23 @@ def _sum(dataset: Dataset, text: str, total: float, name: str) -> _Control:
     )
 
 
-def _reconcile(margins: list[_Control]) -> None:
-    """Sums that differ only in their last digits are made equal."""
-    sizes = [math.fsum(margin.targets) for margin in margins]
+def _reconcile(margins: list[_Control]) -> str:
+    """Makes sums that differ by rounding equal, and says so unless it is only their last digits.
+
+    The population's size is the one that was given as such, or else the first margin's.
+    """
+    margins = sorted(margins, key=lambda margin: bool(margin.block.factors))
+    sizes, changes = [math.fsum(margin.targets) for margin in margins], []
     for margin, size in zip(margins[1:], sizes[1:], strict=True):
-        if not math.isclose(size, sizes[0], rel_tol=1e-9):
+        if not math.isclose(size, sizes[0], rel_tol=_MOST_ROUNDING * (1 + 1e-9)):
             raise DesignError(
                 f"The totals for {margins[0].text} sum to {sizes[0]:.12g}, but those for "
-                f"{margin.text} to {size:.12g}. Both count the population, so make them agree."
+                f"{margin.text} to {size:.12g}. Both count the population, and differ by more than "
+                f"the {_MOST_ROUNDING:.1%} that is allowed for rounding, so make them agree."
             )
         margin.targets[:] *= sizes[0] / size
+        if not math.isclose(size, sizes[0], rel_tol=1e-9):
+            changes.append(f"totals for {margin.text} rescaled from {size:.12g} to {sizes[0]:.12g}")
+    if changes:
+        warnings.warn(f"The margins' sums differ by rounding: {'; '.join(changes)}.", stacklevel=1)
+    return ", ".join(changes)

@@ -17,6 +17,7 @@ from svyduck.errors import DesignError
 from svyduck.inference.bordered import Bordered
 from svyduck.sources.dataset import Dataset
 from svyduck.weighting.chain import BASE_WEIGHT, Chain, Step
+from svyduck.weighting.conditioning import check_totals, conditioned
 from svyduck.weighting.replicates import AdjustedReplicates
 from svyduck.weighting.residuals import Residuals, sensitivities
 from svyduck.weighting.solver import Solver
@@ -87,13 +88,17 @@ def _solve(session: Session, chain: Chain, rows: str) -> Bordered:
     for k, step in enumerate(chain.adjustments):
         fault = f"{step.prefix}_fault"
         faulty = f"{fault} IS NOT NULL AND {chain.weight(k - 1)} <> 0"
-        messages = select(layered(rows, chain.layers(chain.lambdas)), {fault: fault}, faulty)
+        before = layered(rows, chain.layers(chain.lambdas))
+        messages = select(before, {fault: fault}, faulty)
         if message := session.fetch(aggregate(messages, {"message": f"min({fault})"})).item():
             raise DesignError(message)
+        solved = conditioned(session, step, before, chain.row_count, chain.weight(k - 1))
+        chain.adjustments[k] = solved
         earlier, zeros = [one[None] for one in chain.lambdas], np.zeros((1, step.vector.size))
         found, jacobian = solver.solve(earlier, zeros, np.arange(1))
         chain.lambdas.append(found[0])
         jacobians.append(jacobian)
+        check_totals(session, step, layered(rows, chain.layers(chain.lambdas)), chain.weight(k))
     return jacobians[0]
 
 

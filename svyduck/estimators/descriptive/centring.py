@@ -57,7 +57,9 @@ def with_centring(tally: Tally, prepare: Callable[[Centring], Computation]) -> C
     frame = pl.DataFrame(centres, names, orient="row").with_row_index("group_id")
     attached = dataset.session.attach("centres", frame)
     again = Tally(dataset, tally.sampling, tally.by)
-    again.join(f"(SELECT * FROM {work.totals.groups_table} JOIN {attached} USING (group_id))", names)
+    again.join(
+        f"(SELECT * FROM {work.totals.groups_table} JOIN {attached} USING (group_id))", names
+    )
     return prepare(Centring(again, [f"coalesce({name}, 0)" for name in names]))
 
 

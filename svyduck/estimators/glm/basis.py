@@ -6,7 +6,7 @@ Newton's method runs on coefficients θ of orthonormal columns Z·B that span th
 Means and powers of years thus cost digits in small matrices only, and only once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Basis:
+    """Orthonormal columns Z·B, and the way from their coefficients θ to those of X."""
+
     kept: Mask
     """The columns of X that are not collinear with earlier ones."""
     to_vector: Array
@@ -59,6 +61,14 @@ class Basis:
     """Roughly, each kept column's standard deviation."""
     unseen: Array
     """Z times this is zero in the rows used, and in new rows that the kept columns can predict."""
+
+    def turned(self, rotation: Array) -> "Basis":
+        """For the coefficients rotation'·θ."""
+        return replace(
+            self,
+            to_vector=self.to_vector @ rotation,
+            to_coefficients=self.to_coefficients @ rotation,
+        )
 
 
 def expand(data: ModelRows, columns: list[ModelColumn], pilot: str, pilot_n: int) -> Expansion:

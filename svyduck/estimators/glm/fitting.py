@@ -14,6 +14,7 @@ from svyduck.errors import (
 from svyduck.estimators.coding import model_columns
 from svyduck.estimators.glm.failures import no_estimate
 from svyduck.estimators.glm.families import Distribution
+from svyduck.estimators.glm.likelihood import Specification
 from svyduck.estimators.glm.model import Glm
 from svyduck.estimators.glm.model_rows import ModelRows, store_model_rows
 from svyduck.estimators.glm.solver import set_up, solve
@@ -21,8 +22,8 @@ from svyduck.estimators.models.base import Coefficients, Deviance, notes_with
 from svyduck.estimators.models.fit import Fit
 from svyduck.estimators.term_lookup import TermLookup
 from svyduck.expressions.formula import parse_terms, split_formula
-from svyduck.inference.arrays import Array, is_positive_definite
-from svyduck.inference.newton import NoOptimum
+from svyduck.inference.arrays import Array, is_positive_definite, loses_digits
+from svyduck.inference.newton import NoOptimum, Optimum
 from svyduck.results.estimates import Context
 
 
@@ -60,11 +61,18 @@ def fit_glm(
             raise no_estimate(NoOptimum("unbounded", flattest), likelihood.model, columns)
 
         session.announce("Estimating variances")
-        inverse = np.asarray(np.linalg.inv(bread), dtype=float)
-        influence = inverse @ basis.to_vector.T / data.total_weight
-        covariance = data.sample.covariance(
-            Solution(optimum.theta, data.rows, likelihood.model, influence, basis.to_coefficients)
-        )
+        specification, starts = likelihood.model, problem.starts
+        covariance = _covariance(data, specification, optimum.theta, bread)
+        if loses_digits(basis.to_coefficients, covariance):
+            # Along its own axes, a covariance holds its small directions as well as its large.
+            axes = np.asarray(np.linalg.eigh(covariance)[1], dtype=float)
+            basis, bread = basis.turned(axes), axes.T @ bread @ axes
+            specification = replace(specification, basis=basis)
+            optimum = Optimum(
+                optimum.theta @ axes, optimum.deviance, axes.T @ optimum.information @ axes
+            )
+            starts = [start @ axes for start in starts]
+            covariance = _covariance(data, specification, optimum.theta, bread)
 
     summary = data.sample.summary
     dispersion = max(optimum.deviance, 0) if distribution.family.has_dispersion else None
@@ -87,13 +95,19 @@ def fit_glm(
     )
     model = Glm(
         study, coefficients, response, terms, columns, data.numbers, data.factors,
-        likelihood.model, "expected" if information == "expected" else "observed", optimum,
-        problem.starts,
+        specification, "expected" if information == "expected" else "observed", optimum, starts,
     )  # fmt: skip
     title = f"{formula.strip()}  ({distribution.family_name}, {distribution.link_name} link)"
     k = summary.df if df == "design" else max(summary.df + 1 - len(optimum.theta), 0.0)
     captions = [title, *study.captions(summary)]
     return Fit(model, replace(Context.of(summary, captions, session.statements, confidence), df=k))
+
+
+def _covariance(data: ModelRows, specification: Specification, theta: Array, bread: Array) -> Array:
+    basis, inverse = specification.basis, np.asarray(np.linalg.inv(bread), dtype=float)
+    influence = inverse @ basis.to_vector.T / data.total_weight
+    solution = Solution(theta, data.rows, specification, influence, basis.to_coefficients)
+    return data.sample.covariance(solution)
 
 
 def _check_response(data: ModelRows, response: str, distribution: Distribution) -> None:

@@ -8,14 +8,15 @@ import numpy as np
 
 from svyduck.errors import ExpressionError
 from svyduck.estimators.coding import ModelColumn
-from svyduck.estimators.glm.basis import expand, orthonormalize
+from svyduck.estimators.glm.basis import Expansion, expand, orthonormalize
 from svyduck.estimators.glm.families import Distribution
 from svyduck.estimators.glm.likelihood import Likelihood, Shrunken, Specification
+from svyduck.estimators.glm.local_scales import localize
 from svyduck.estimators.glm.model_rows import PILOT_ROWS, ModelRows
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array
 from svyduck.inference.newton import NoOptimum, Optimum, minimize
-from svyduck.totals.products import moments
+from svyduck.totals.products import Moments, moments
 
 
 @dataclass(frozen=True)
@@ -33,16 +34,11 @@ def set_up(data: ModelRows, columns: list[ModelColumn], distribution: Distributi
     # Columns that are independent in some rows are so in all. Only all rows can show the opposite.
     for rows, n in [*([(pilot, PILOT_ROWS)] if pilot else []), (data.rows, data.n)]:
         expansion = expand(data, columns, rows, n)
-        found = moments(
-            data.session,
-            expansion.over(rows),
-            n,
-            expansion.vector,
-            scalars=["w"],
-            multipliers=["w", f"w * ({_working_response(data, distribution)})"],
-            weight="w",
-            compensated=True,
-        )
+        found = _first_moments(data, distribution, expansion, rows, n)
+        assert found.matrix is not None
+        if local := localize(expansion, found.matrix / found.scalars[0]):
+            expansion = local
+            found = _first_moments(data, distribution, expansion, rows, n)
         assert found.matrix is not None
         weights += found.scalars
         basis = orthonormalize(expansion, found.matrix / weights[-1])
@@ -64,6 +60,21 @@ def set_up(data: ModelRows, columns: list[ModelColumn], distribution: Distributi
         [response + level * constant, *((level - shift) * constant for shift in shifts)],
         Likelihood(small, data.session, pilot, PILOT_ROWS, weights[0]) if pilot else None,
         rows == data.rows,
+    )
+
+
+def _first_moments(
+    data: ModelRows, distribution: Distribution, expansion: Expansion, rows: str, n: int
+) -> Moments:
+    return moments(
+        data.session,
+        expansion.over(rows),
+        n,
+        expansion.vector,
+        scalars=["w"],
+        multipliers=["w", f"w * ({_working_response(data, distribution)})"],
+        weight="w",
+        compensated=True,
     )
 
 

@@ -1,7 +1,6 @@
 """Keeps a Parquet copy of a file in another format, for as long as a source refers to it."""
 
 import os
-import shutil
 import threading
 import weakref
 from collections.abc import Sequence
@@ -9,10 +8,10 @@ from pathlib import Path
 
 import pyarrow.parquet
 
-from svyduck.engines.connections import temporary_folder
 from svyduck.engines.duckdb_engine import DuckDB, open_duckdb
+from svyduck.engines.scratch import ScratchFolder, no_room
 from svyduck.engines.session import Session
-from svyduck.errors import SourceError
+from svyduck.errors import SourceError, lack_of_room
 from svyduck.sources.formats.delimited import convert_text
 from svyduck.sources.formats.identify import TEXT
 from svyduck.sources.formats.options import ReadOptions
@@ -24,18 +23,17 @@ _MEMORY_LIMIT = "450MB"
 
 
 class Copy:
+    """A converted file, which goes when nothing refers to it."""
+
     fields: Sequence[Field]
     count: int
 
     def __init__(self, temp_directory: str | os.PathLike[str] | None) -> None:
-        folder = temporary_folder(temp_directory)
-        self.path = Path(folder, "rows.parquet")
-        self.remove = weakref.finalize(self, _remove, folder, os.getpid())
-
-
-def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:  # and not a forked child
-        shutil.rmtree(folder, ignore_errors=True)
+        folder = ScratchFolder(temp_directory)
+        self.path = folder.path / "rows.parquet"
+        self.remove = weakref.finalize(self, folder.remove)
+        self.cautions: list[str] = []
+        """What was assumed in reading the file. Every call that uses the copy warns of it."""
 
 
 _COPIES: weakref.WeakValueDictionary[object, Copy] = weakref.WeakValueDictionary()
@@ -66,14 +64,16 @@ def copy_of(file: Path, kind: str, options: ReadOptions, session: Session) -> Co
             with open_duckdb(engine, None) as own:
                 own.announce(f"Reading {file.name}")
                 if kind == TEXT:
-                    copy.fields = convert_text(own, file, options, copy.path)
+                    copy.fields = convert_text(own, file, options, copy.path, copy.cautions)
                 else:
                     copy.fields = convert_statistical(own, file, kind, options, copy.path)
             if stamp(file) != before:
                 raise SourceError(f"{file} changed while it was being read. Run this again.")
             copy.count = pyarrow.parquet.read_metadata(copy.path).num_rows
-        except BaseException:
+        except BaseException as error:
             copy.remove()
+            if reason := lack_of_room(error):
+                raise no_room(copy.path.parent.parent, reason) from None
             raise
         _COPIES[key] = copy
         return copy

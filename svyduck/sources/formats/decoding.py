@@ -3,7 +3,6 @@
 import codecs
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,7 +22,7 @@ _UTF8_LETTER = rb"[\xc3-\xc5][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]"
 _NOT_WESTERN = rb"[\xc0-\xff]{4}|[\x81\x8d\x8f\x90\x9d]"
 
 
-def find_encoding(file: Path, given: str | None) -> str:
+def find_encoding(file: Path, given: str | None, cautions: list[str]) -> str:
     with open_bytes(file) as opened:
         head = opened.read(4096)
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
@@ -39,7 +38,7 @@ def find_encoding(file: Path, given: str | None) -> str:
         for block in _raw_blocks(file):
             decoder.decode(block)
     except UnicodeDecodeError:
-        return _code_page(file)
+        return _code_page(file, cautions)
     return "utf-8"
 
 
@@ -48,7 +47,7 @@ def _raw_blocks(file: Path) -> Iterator[bytes]:
         yield from iter(lambda: opened.read(BLOCK), b"")
 
 
-def _code_page(file: Path) -> str:
+def _code_page(file: Path, cautions: list[str]) -> str:
     example = ""
     for block in _raw_blocks(file):
         if block.isascii():
@@ -65,10 +64,9 @@ def _code_page(file: Path) -> str:
                 f"{file} is neither UTF-8 throughout nor Western European text: it has "
                 f"{example!r}. Give its code page, as in sd.read(path, encoding='cp1251')."
             )
-    warnings.warn(
+    cautions.append(
         f"{file} is not UTF-8, so it was read as Windows-1252, which gives {example!r}. "
-        "To confirm or change that, give sd.read(path, encoding='cp1252').",
-        stacklevel=2,
+        "To confirm or change that, give sd.read(path, encoding='cp1252')."
     )
     return "cp1252"
 

@@ -20,10 +20,12 @@ from svyduck.sources.formats.options import ReadOptions
 from svyduck.sources.formats.parts import Field
 
 
-def convert_text(session: Session, file: Path, options: ReadOptions, target: Path) -> list[Field]:
+def convert_text(
+    session: Session, file: Path, options: ReadOptions, target: Path, cautions: list[str]
+) -> list[Field]:
     clean = target.with_name("clean.csv")
     try:
-        layout = _write_clean(file, options, clean)
+        layout = _write_clean(file, options, clean, cautions)
     except READ_ERRORS as error:
         raise unreadable(file, error) from None
     partitions = dict(
@@ -55,9 +57,9 @@ def convert_text(session: Session, file: Path, options: ReadOptions, target: Pat
     return list(kept.values())
 
 
-def _write_clean(file: Path, options: ReadOptions, clean: Path) -> Layout:
+def _write_clean(file: Path, options: ReadOptions, clean: Path, cautions: list[str]) -> Layout:
     """The rows alone as UTF-8. Other lines stay, empty, so that errors have the right number."""
-    blocks = text_blocks(file, find_encoding(file, options.encoding))
+    blocks = text_blocks(file, find_encoding(file, options.encoding, cautions))
     head = next(blocks, "")
     layout = find_layout(file, head, options.delimiter)
     skipped, delimiter = layout.lines_before_rows, re.escape(layout.delimiter)
