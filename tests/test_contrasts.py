@@ -3,7 +3,6 @@ import pickle
 import numpy as np
 import polars as pl
 import pytest
-from scipy import stats
 from surveys import assert_close
 
 import svyduck as sd
@@ -137,46 +136,15 @@ def test_categories_that_differ_at_every_reading(call):
         call(sd.Design(sd.query("SELECT range AS y, uuid() AS g FROM range(9)"), weight="1"))
 
 
-def simple_sample(events, n, **options):
-    frame = pl.DataFrame({"y": np.arange(n) < events, "quality": "kept"})
-    return sd.Design(frame, weight="1", **options)
-
-
-@pytest.mark.parametrize(
-    ("events", "n", "df", "expected"),
-    [
-        (0, 29, None, "suppress"),  # effective size under 30
-        (20, 40, None, "suppress"),  # width over 0.30
-        (25, 50, None, "ok"),
-        (5, 100, None, "suppress"),  # relative width over 130%
-        (1, 200, None, "ok"),  # width under 0.05, whatever the relative width
-        (0, 200, None, "review"),
-        (500, 1000, 7, "review"),
-        (500, 1000, 8, "ok"),
-    ],
-)
-def test_the_nchs_standard(events, n, df, expected):
-    result = simple_sample(events, n, df=df).mean("y", by="quality", confidence=0.5)
-    flagged = result.flag("nchs").table
-    assert flagged["by_quality", "quality"].row(0) == ("kept", expected)
-    assert result.table["quality"][0] == "kept"
-
-
-def test_the_statistics_canada_bands():
-    design = sd.Design(sd.query("SELECT range AS i FROM range(1000)"), weight="1")
-    totals = design.total(["i < 40", "-(i < 20)", "i < 9", "i < 0", "nullif(i, i)"])
-    variation = totals.table["se"][0] / 40
-    assert variation == pytest.approx(stats.bernoulli.std(0.04) / 0.04 / np.sqrt(999))
-    assert totals.flag("statcan").table["quality"].to_list() == list("AEEFF")
-    for limits in [(0.15, 0.3), (15, 30)]:
-        assert totals.flag("statcan").flag("statcan", limits=limits).table[
-            "quality"
-        ].to_list() == list("EEFFF")
-    for options, message in [
-        ({"rule": "nchs"}, "for proportions"),
-        ({"rule": "abs"}, "'statcan'"),
-        ({"rule": "nchs", "limits": (1, 2)}, "'statcan' only"),
-        ({"rule": "statcan", "limits": (0.3, 0.1)}, "rising"),
-    ]:
-        with pytest.raises(sd.SvyduckError, match=message):
-            totals.flag(**options)
+def test_labels_are_matched_by_column():
+    rows = pl.DataFrame(
+        {"a": [1, 1, 2, 2] * 2, "b": [1, 2, 1, 2] * 2, "y": [1, 2, 3, 4, 3, 4, 5, 6]}
+    )
+    design = sd.Design(rows, weight="1")
+    means = design.mean("y", by=["a", "b"])
+    named = ["b['2', '1']", "b['1', '2', 'y']", "b['y', '2', '2']", "b['1', '1']"]
+    assert means.contrast(named[:2] + named[3:]).table["estimate"].to_list() == [4, 3, 2]
+    part = design.where("b = 2").mean("y", by=["a", "b"])
+    for result, absent in [(part, "b['1', '1']"), (part, "b['2', '1']"), (means, named[2])]:
+        with pytest.raises(sd.ExpressionError, match="matches 0 rows"):
+            result.contrast(absent)

@@ -46,6 +46,8 @@ def value_of(expression):
         ("(small * 3) // 7", 42),
         ("small / 8", 12.5),
         ("flag", 1),
+        ("coalesce(flag, 0.5) + if(x > 1, flag, 0.5) + greatest(flag, 0.5)", 3),
+        ("coalesce(flag, FALSE) * 2 + if(flag, x > 1, FALSE)", 3),
         ("flag + (x > 1) * 2 + (x > 1 AND flag)", 4),
         ("(gap > 1) IS NULL", 1),
         ("(ln(-x) > 1) IS NULL", 1),
@@ -97,6 +99,23 @@ def test_what_is_not_one_numeric_scalar_is_refused(text):
     with pytest.raises(sd.ExpressionError) as caught:
         value_of(text)
     assert text[:20] in str(caught.value)
+
+
+@pytest.mark.parametrize("kind", [pl.Int32, pl.Float32, pl.Float64, pl.Decimal(5, 1)])
+def test_whole_division_does_not_depend_on_storage(kind):
+    frame = pl.DataFrame({"age": pl.Series([-11, -4, 4, 31, 40, 49]).cast(kind)})
+    table = sd.Design(frame, weight="1").proportion(["age // 10", "'' || (age // 10 > 3)"]).table
+    assert table["category"].to_list() == ["-1", "0", "3", "4", "false", "true"]
+    assert (table["estimate"] * 6).to_list() == pytest.approx([1, 2, 1, 2, 4, 2])
+
+
+def test_a_query_warns_where_whole_division_does_not_round():
+    def count(sql):
+        return sd.Design(sd.query(sql, t=ROW), weight="1").describe().n
+
+    assert count("SELECT small // 10 + x, 'http://' FROM t -- x // 2") == 1
+    with pytest.warns(UserWarning, match=r"rounds only integers.*trunc"):
+        count("SELECT x // 10 FROM t")
 
 
 def test_a_misspelt_column_gets_a_suggestion(design):

@@ -20,7 +20,7 @@ from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 import svyduck as sd
-from svyduck.jobs import calls, state
+from svyduck.jobs import calls, fingerprints
 from svyduck.jobs.cli import app
 
 ROOT = Path(__file__).parent.parent
@@ -204,8 +204,8 @@ analyses:
     assert computed("--full-refresh") == {"x", "y", "test"}
     with pytest.MonkeyPatch.context() as patch:
         (project.folder / "mended.sql").write_text("SELECT 1")
-        patch.setattr(state, "FOLDER", project.folder)
-        patch.setattr(state, "_code_digest", state._code_digest.__wrapped__)
+        patch.setattr(fingerprints, "FOLDER", project.folder)
+        patch.setattr(fingerprints, "_software", fingerprints._software.__wrapped__)
         assert computed() == {"x", "y", "test"}
         assert computed() == set()
         (project.folder / "mended.sql").write_text("SELECT 2")
@@ -234,7 +234,7 @@ def test_failures_and_checks_spare_the_other_analyses_and_the_last_outputs(proje
         "wrong": "error",
         "after": "error",
         "few": "fail",
-        "vague": "skipped",
+        "vague": "warn",
     }
     assert project.results["status"] == "fail" and project.results["format"] == 1
     assert [c["status"] for c in project.results["results"][3]["checks"]] == [

@@ -153,3 +153,13 @@ def test_more_restrictions_than_df_need_the_likelihood_ratio(survey):
 def test_bad_requests(fit, terms, options, message):
     with pytest.raises(sd.SvyduckError, match=message):
         fit.test(terms, **options)
+
+
+def test_bic_matches_terms_by_what_they_are(design):
+    maximal = design.glm("y ~ x * group + I(z ^ 2) + C(h1)")
+    wanted = design.glm("y ~ x * group + I(z ^ 2)").bic(maximal)
+    spelt = design.glm("y ~ I((Z^2)) + C(`group`, ref='c') * X")
+    assert spelt.bic(maximal) == pytest.approx(wanted)
+    for other in ("y ~ h1", "y ~ I(z ^ 3)"):
+        with pytest.raises(sd.SvyduckError, match="must contain this one"):
+            design.glm(other).bic(maximal)

@@ -28,7 +28,8 @@ def test_estimates_and_woodruff_limits(survey, rule, rows_per_bucket):
         z = (w * (below - share) / w.sum())[:, None]
         t = stats.t.ppf(0.975, row["df"])
         margin = t * np.sqrt(dense.total_covariance(z, survey.levels, survey.lonely)[0, 0])
-        limits = [dense.quantile(y[rows], w[rows], share + m, rule) for m in (-margin, margin)]
+        centre = row["q"] if rule == "linear" else share
+        limits = [dense.quantile(y[rows], w[rows], centre + m, rule) for m in (-margin, margin)]
         found = np.array([row["lower"], row["upper"], row["se"]], dtype=float)
         np.testing.assert_allclose(found, [*limits, np.diff(limits)[0] / (2 * t)], 1e-7, 1e-10)
         assert row["se"] or row["note"]
@@ -68,3 +69,10 @@ def test_quantiles_are_correlated_as_their_shares_are(design):
     shares = design.mean([f"y <= {value!r}::DOUBLE" for value in result.table["estimate"]])
     ratio = (result.table["se"] / shares.table["se"]).to_numpy()
     assert_close(result.cov, shares.cov * np.outer(ratio, ratio))
+
+
+@pytest.mark.parametrize("rule", ["step", "linear"])
+def test_the_limits_hold_the_estimate_despite_ties(rule):
+    design = sd.Design(pl.DataFrame({"age": np.resize(np.arange(20, 40), 20_000)}), weight="1")
+    table = design.quantile("age", [0.12, 0.33, 0.81], rule=rule).table
+    assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()

@@ -330,3 +330,28 @@ def test_rubins_rules(survey):
     ):
         with pytest.raises(sd.SvyduckError):
             sd.pool(bad)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "words"),
+    [
+        ("r[1-20]+", "matches 7 replicates, but leaves out those numbered 3, 4"),
+        (r"r\d", "leaves out those numbered 10, 11"),
+        (r"s\d+", "there is no 3"),
+    ],
+)
+def test_a_pattern_that_leaves_gaps_warns(pattern, words):
+    names = [f"r{k}" for k in range(1, 23)] + ["s1", "s2", "s4"]
+    rows = pl.DataFrame({"y": [1, 2]} | {name: [0.5, 1.5] for name in names})
+    with pytest.warns(UserWarning, match=words):
+        sd.ReplicateDesign(rows, weight="1", replicates=pattern, method="sdr").mean("y")
+
+
+@pytest.mark.parametrize("method", ["jackknife", "brr", "bootstrap"])
+def test_replicates_of_a_census_show_no_variance(tmp_path, method):
+    rows = pl.DataFrame({"y": [1.0, 2, 4, 8], "g": [0, 1, 0, 1]})
+    design = sd.Design(rows, fpc="4").replicate(method)
+    for one in (design, design.poststratify("g", {0: 3, 1: 5})):
+        for result in (one.mean("y", by="g"), one.glm("y ~ g"), one.variance("y")):
+            assert set(result.table["se"]) == {0} and not result.cov.any()
+        one.write_weights(tmp_path / "w.parquet")

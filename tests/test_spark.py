@@ -84,6 +84,7 @@ EXPRESSIONS = [
         "CAST('0x' || left(md5(s), 13) AS BIGINT)",
     ),
     *("year(day)", "day + 10", "day - DATE '2024-01-01'", "day >= '2024-02-25'"),
+    *("coalesce(b, 0.5)", "f // 2", "CAST(s = 'A' AS DOUBLE) % 0 > 1"),
     *("CASE i WHEN 7 THEN 'a' ELSE s END", "if(b, x, i)", "x BETWEEN 0 AND 3"),
 ]
 
@@ -247,3 +248,38 @@ analyses:
     assert sd.Design(
         tmp_path / "weights", weight="weight"
     ).describe().total_weight == pytest.approx(survey["w"].sum())
+
+
+def test_the_users_cache_is_kept(spark):
+    rows = spark.range(6).selectExpr("1D AS w", "CAST(id AS DOUBLE) AS y").cache()
+    assert rows.count() == 6
+    assert sd.Design(rows, weight="w").total("y").table["estimate"][0] == 15
+    assert rows.storageLevel.useMemory
+    rows.unpersist()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_pandas_on_spark_frame_stays_on_spark(spark):
+    frame = spark.range(6).pandas_api()
+    total = sd.Design(frame, weight="1").total("id")
+    assert total.table["estimate"][0] == 15 and " c0" in total.sql[0]
+
+
+def test_far_origins_gaps_and_queries(spark):
+    frame = pl.DataFrame({"x": [1e9 + 1, 1e9 + 2, math.nan, 1e9 + 6], "g": ["a"] * 4})
+
+    def figures(rows):
+        design = sd.Design(sd.query("SELECT *, x > 1 AS known FROM t", t=rows), weight="1")
+        with pytest.warns(UserWarning, match="to 1 of the rows"):
+            totals = {"1": 4, "least(x, 1e9 + 3)": 4e9 + 10}
+            calibrated = design.calibrate(totals).mean("x - 1e9")
+        return [design.variance("x", by="g").table, design.mean("known").table, calibrated.table]
+
+    for found, wanted in zip(figures(on_spark(spark, frame)), figures(frame), strict=True):
+        assert_frame_equal(found, wanted)
+
+
+def test_a_filter_on_a_window_is_not_dropped(spark):
+    rows = sd.query("SELECT sum(id) FILTER (WHERE id > 3) OVER () AS y FROM t", t=spark.range(6))
+    with pytest.raises(sd.SvyduckError, match="window function"):
+        sd.Design(rows, weight="1").mean("y")

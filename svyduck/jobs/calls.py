@@ -12,7 +12,8 @@ import pydantic
 from svyduck.designs.stages import Stage
 from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.estimators.models.fit import Fit
-from svyduck.jobs.document import JobError, Node
+from svyduck.jobs.document import Node
+from svyduck.jobs.syntax import JobError
 from svyduck.sources.database import database_table
 from svyduck.sources.files import read
 from svyduck.sources.query import query

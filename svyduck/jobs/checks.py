@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from svyduck.errors import is_number
-from svyduck.jobs.document import JobError, Node
+from svyduck.jobs.document import Node
+from svyduck.jobs.syntax import JobError
 from svyduck.results.columns import labels_of
 
 _CHECKS = ("max_cv", "min_n", "min_df", "not_null")

@@ -18,10 +18,11 @@ from svyduck.engines.session import recording
 from svyduck.errors import SvyduckError
 from svyduck.jobs import runner
 from svyduck.jobs.demo import write_project
-from svyduck.jobs.document import JobError
 from svyduck.jobs.evaluation import Evaluator
+from svyduck.jobs.files import JobFiles
+from svyduck.jobs.fingerprints import fingerprint
 from svyduck.jobs.job import Analysis, Job, read_job
-from svyduck.jobs.state import inputs_of
+from svyduck.jobs.syntax import JobError
 from svyduck.presets import fitting_presets
 from svyduck.results.display import as_text, printable
 from svyduck.sources.dataset import open_dataset
@@ -66,7 +67,9 @@ def run(
 ) -> None:
     """Compute the analyses that have changed, and write their results and a report."""
     with _opened(job, var, select) as (parsed, chosen):
-        records = runner.run_job(parsed, chosen, full_refresh, _tell)
+        records, left_over = runner.run_job(parsed, chosen, full_refresh, _tell)
+    for place in left_over:
+        print(f"The job no longer makes {printable(place)}. Remove it if it is not wanted.")
     counts = Counter(record.status for record in records)
     summary = ", ".join(f"{count} {status}" for status, count in counts.items())
     print(f"\n{summary}. The report is {job.parent / parsed.output.folder / 'report.html'}")
@@ -79,10 +82,13 @@ def check(job: JobFile = Path("job.yml"), var: Variables = None, select: Selecti
     """Check a job against the data's columns, without computing."""
     faults: dict[str, list[str]] = {}
     with _opened(job, var, select) as (parsed, chosen):
-        evaluator = Evaluator(parsed)
-        for analysis in chosen:
+        evaluator, files = Evaluator(parsed), JobFiles(parsed)
+        for analysis in files.in_order(chosen):
+            writers = (parsed.analyses[name] for name in files.writers[analysis.name])
+            if not all(parsed.location(writer).expanduser().exists() for writer in writers):
+                continue  # its source is made by the run
             try:
-                inputs_of(parsed, analysis.name)
+                fingerprint(parsed, analysis)  # which looks for every file
                 evaluator.try_without_rows(analysis)
             except SvyduckError as error:
                 faults.setdefault(str(error), []).append(analysis.name)
@@ -104,7 +110,7 @@ def sql(
     failed = False
     with _opened(job, var, [*(names or []), *(select or [])]) as (parsed, chosen):
         evaluator = Evaluator(parsed)
-        for analysis in (one for one in chosen if one.kind is not type(None)):
+        for analysis in (one for one in chosen if one.weights_file is None):
             with recording() as sessions:
                 try:
                     evaluator.result(analysis.name)
@@ -173,7 +179,8 @@ def _opened(
 
 def _tell(record: runner.Record) -> None:
     rows = "" if record.rows is None else f"{record.rows:,} row{'s' * (record.rows != 1)}, "
-    print(f"{record.status:8}{record.name} ({rows}{record.seconds:.2f} s)", flush=True)
+    time = "unchanged" if record.skipped and record.status == "warn" else f"{record.seconds:.2f} s"
+    print(f"{record.status:8}{record.name} ({rows}{time})", flush=True)
     checks = [f"{one['check']}: {one['message']}" for one in record.checks if one["message"]]
     for line in filter(None, [record.error, *checks, *record.warnings]):
         print(f"{'':8}{printable(line)}", flush=True)

@@ -9,7 +9,8 @@ from typing import Any
 
 import yaml
 
-from svyduck.errors import SvyduckError, suggestion
+from svyduck.errors import suggestion
+from svyduck.jobs.syntax import JobError, compose
 
 _MOST_VALUES = 1_000_000
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
@@ -24,15 +25,10 @@ _PLAIN: dict[str, Any] = {
 }
 
 
-class JobError(SvyduckError):
-    """A mistake in a job file."""
-
-    def __init__(self, line: int | None, message: str) -> None:
-        super().__init__(f"line {line}: {message}" if line else message)
-
-
 @dataclass(frozen=True)
 class Node:
+    """A value in a job file."""
+
     value: Any
     """A scalar, a list of Nodes or a dict of them."""
     line: int
@@ -68,33 +64,19 @@ def load(path: Path, given: Mapping[str, str]) -> Node:
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-        # Inside {...} YAML would take a variable's braces for its own, so they are hidden from it.
-        root = yaml.compose(_VARIABLE.sub(lambda m: m[0].translate(_HIDE), text), yaml.SafeLoader)
     except OSError as error:
         raise JobError(None, f"the job cannot be read: {error.strerror}.") from None
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else None
-        start = (
-            f" ({error.context} on line {error.context_mark.line + 1})"
-            if error.context_mark
-            else ""
-        )
-        raise JobError(
-            line,
-            f"this is not YAML: {error.problem}{start}. Indent with spaces, and put quotes round "
-            "text that has ': ' or ' #', or that has a bracket or comma inside {...}.",
-        ) from None
-    except (yaml.YAMLError, UnicodeError, RecursionError) as error:
+    except UnicodeError as error:
         raise JobError(None, f"this is not YAML in UTF-8 or UTF-16: {error}") from None
+    # Inside {...} YAML would take a variable's braces for its own, so they are hidden from it.
+    root = compose(_VARIABLE.sub(lambda found: found[0].translate(_HIDE), text))
     if not isinstance(root, yaml.MappingNode):
         raise JobError(1, "a job needs the keys designs and analyses.")
 
     reader = _Reader({**os.environ, **given})
     for key, value in root.value:
         if key.value == "vars":
-            defaults = reader.read(value, typed=False).mapping("vars")
-            reader.variables = {k: str(n.value) for k, n in defaults.items()} | reader.variables
-            reader.named |= defaults.keys()
+            reader.define_defaults(value)
     document = reader.read(root)
     for name in given.keys() - reader.named:
         advice = suggestion(name, sorted(reader.named)) if reader.named else "It has no variables."
@@ -103,8 +85,28 @@ def load(path: Path, given: Mapping[str, str]) -> Node:
 
 
 class _Reader:
+    """Turns YAML's nodes into Nodes."""
+
     def __init__(self, variables: dict[str, str]) -> None:
         self.variables, self.named, self._count = variables, set[str](), 0
+        self._collections: dict[str, Node] = {}
+
+    def define_defaults(self, node: yaml.Node) -> None:
+        """Single values stay text, since they may be put into longer text."""
+        as_text = self.read(node, typed=False).mapping("vars")
+        for name, default in as_text.items():
+            if name in self.variables:
+                continue
+            if isinstance(default.value, list | dict):
+                self._collections[name] = default
+            else:
+                self.variables[name] = str(default.value)
+        if self._collections:
+            typed = self.read(node).mapping("vars")
+            self._collections = {
+                name: typed.get(name, raw) for name, raw in self._collections.items()
+            }
+        self.named |= as_text.keys()
 
     def read(self, node: yaml.Node, typed: bool = True, depth: int = 0) -> Node:
         line, self._count = node.start_mark.line + 1, self._count + 1
@@ -115,8 +117,11 @@ class _Reader:
         if isinstance(node, yaml.MappingNode):
             return Node(self._entries(node, typed, depth + 1), line)
         written = node.value.translate(_SHOW)
+        alone = _VARIABLE.fullmatch(written)
+        if alone and not alone[1] and alone[2] in self._collections:
+            return Node(self._collections[alone[2]].value, line)
         text = _VARIABLE.sub(lambda found: self._filled(found, line), written)
-        quoted = getattr(node, "style", None) and not _VARIABLE.fullmatch(written)
+        quoted = getattr(node, "style", None) and not alone
         for pattern, convert in _PLAIN.items() if typed and not quoted else ():
             if re.fullmatch(pattern, text):
                 return Node(convert(text), line)
@@ -146,6 +151,12 @@ class _Reader:
         if escaped:
             return found[0][1:]
         self.named.add(name)
+        if name in self._collections:
+            raise JobError(
+                line,
+                f"${{{name}}} is a list or a mapping, so it cannot be part of some text. "
+                "Use it as a whole value.",
+            )
         if name not in self.variables and default is None:
             raise JobError(
                 line, f"${{{name}}} has no value. Give --var {name}=..., or a default under vars."

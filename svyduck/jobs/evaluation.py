@@ -1,33 +1,43 @@
 """Makes a job's calls. Results are kept, so that analyses can go on from one another."""
 
 import inspect
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from svyduck.errors import EmptySource, SvyduckError
 from svyduck.jobs.calls import SOURCES, Call, Reference, returned
-from svyduck.jobs.document import JobError
 from svyduck.jobs.job import COMBINERS, Analysis, Job
+from svyduck.jobs.syntax import JobError
 from svyduck.sources.base import Source
 from svyduck.sources.query import query
 from svyduck.survey import Survey
 
 
 class Evaluator:
+    """A job's results and sources, each made when it is first asked for."""
+
     def __init__(self, job: Job) -> None:
         self._job = job
         self._results: dict[str, Any] = {}
+        self._warnings: dict[str, list[str]] = {}
         self._sources: dict[str, Source] = {}
         self.designs: dict[str, Survey] = {}
         """By analysis, the design that its estimator was called on."""
 
     def result(self, name: str) -> Any:
+        """Each analysis that uses it is given its warnings, whichever asked first."""
         if name not in self._results:
-            try:
-                self._results[name] = self._compute(self._job.analyses[name])
-            except SvyduckError as error:
-                self._results[name] = error
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                try:
+                    self._results[name] = self._compute(self._job.analyses[name])
+                except SvyduckError as error:
+                    self._results[name] = error
+            said = (str(one.message) for one in caught if one.category is UserWarning)
+            self._warnings[name] = list(dict.fromkeys(said))
+        for message in self._warnings[name]:
+            warnings.warn(message, stacklevel=1)
         if isinstance(self._results[name], SvyduckError):
             raise self._results[name]
         return self._results[name]

@@ -1,7 +1,7 @@
 """Turns a job file into designs and analyses, each of which is a chain of calls."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,9 @@ from svyduck.design_types import Design, PPSDesign, ReplicateDesign
 from svyduck.errors import SvyduckError, suggestion
 from svyduck.jobs.calls import Call, Reference, methods, parameters, parts_of, read_call, returned
 from svyduck.jobs.checks import Check, read_checks
-from svyduck.jobs.document import JobError, Node, load, unknown_key
+from svyduck.jobs.document import Node, load, unknown_key
 from svyduck.jobs.outputs import Output, read_output
+from svyduck.jobs.syntax import JobError
 from svyduck.presets import preset, preset_options
 from svyduck.results.estimates import Estimates
 from svyduck.results.pooling import pool
@@ -26,6 +27,8 @@ _Entries = list[tuple[str, Node]]
 
 @dataclass(frozen=True)
 class Analysis:
+    """A chain of calls, whose last result is written."""
+
     name: str = field(repr=False)
     design: str | None = field(repr=False)
     start: Call | list[Reference]
@@ -35,12 +38,34 @@ class Analysis:
     kind: type = field(repr=False)
     line: int = field(repr=False)
 
+    @property
+    def weights_file(self) -> Path | None:
+        """Where it writes weights, if it does that instead of giving a table."""
+        if self.kind is not type(None):
+            return None
+        return Path(self.calls[-1].arguments["path"])
+
 
 @dataclass(frozen=True)
 class Job:
+    """A job file, read and checked."""
+
     path: Path
     analyses: dict[str, Analysis]
     output: Output
+    design_calls: list[Call]
+    """Every design's constructor and steps, whether or not an analysis uses it."""
+
+    def location(self, analysis: Analysis) -> Path:
+        return analysis.weights_file or self.output.location(analysis.name)
+
+    def calls_behind(self, analysis: Analysis) -> Iterator[Call]:
+        """Its own calls and sources, and those of the analyses that it goes on from."""
+        for part in parts_of([analysis.start, analysis.calls]):
+            if isinstance(part, Reference):
+                yield from self.calls_behind(self.analyses[part.name])
+            else:
+                yield part
 
 
 def read_job(path: Path, variables: Mapping[str, str]) -> Job:
@@ -54,13 +79,17 @@ def read_job(path: Path, variables: Mapping[str, str]) -> Job:
         if key not in document or not document[key].value:
             raise JobError(document[key].line if key in document else 1, f"the job has no {key}.")
     reader = _Reader(document)
+    design_calls = []
     for name, node in reader.designs.items():
-        reader.design(name, node.line)
+        constructor, steps = reader.design(name, node.line)
+        design_calls += [constructor, *_read_calls(Survey, False, _where_last(steps))[0]]
     analyses = {name: reader.analysis(name, node.line) for name, node in reader.analyses.items()}
-    return Job(path, analyses, read_output(document.get("output")))
+    return Job(path, analyses, read_output(document.get("output")), design_calls)
 
 
 class _Reader:
+    """Resolves the designs and analyses, which may name one another in any order."""
+
     def __init__(self, document: dict[str, Node]) -> None:
         self.designs, self.analyses = (document[k].mapping(k) for k in ("designs", "analyses"))
         self._defaults = {key: document[key] for key in document.keys() & {"engine"}}
@@ -85,7 +114,6 @@ class _Reader:
         call = read_call(f"the design {name!r}", kind, Node(options, line), supplied)
         if chosen:
             call = Call("preset", {"name": chosen.value, **call.arguments}, preset, line)
-        _read_calls(Survey, False, _where_last(steps))
         return call, steps
 
     def _inherited(

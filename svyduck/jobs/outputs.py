@@ -11,9 +11,10 @@ import duckdb
 import polars as pl
 
 from svyduck.atomic import replacing
-from svyduck.errors import SvyduckError, suggestion
+from svyduck.errors import SvyduckError, lack_of_room, suggestion
 from svyduck.expressions.quoting import identifier, string
-from svyduck.jobs.document import JobError, Node
+from svyduck.jobs.document import Node
+from svyduck.jobs.syntax import JobError
 
 _FORMATS = ("parquet", "csv", "duckdb")
 _OURS = "svyduck result "
@@ -23,6 +24,8 @@ _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 @dataclass(frozen=True)
 class Output:
+    """A folder with a file for each analysis."""
+
     folder: Path
     format: str
 
@@ -43,9 +46,22 @@ class Output:
     def mark(self, name: str) -> str | None:
         return file_mark(self.location(name))
 
+    @property
+    def own_files(self) -> list[Path]:
+        """Those that every run writes."""
+        return [self.folder / "report.html", self.folder / "run_results.json"]
+
+    def in_other_formats(self, name: str) -> list[Path]:
+        """Files that would hold this result, had the job another format."""
+        return [
+            self.folder / f"{name}.{kind}" for kind in ("parquet", "csv") if kind != self.format
+        ]
+
 
 @dataclass(frozen=True)
 class DatabaseOutput(Output):
+    """A DuckDB file with a table for each analysis."""
+
     database: Path
 
     def location(self, name: str) -> Path:
@@ -78,7 +94,8 @@ class DatabaseOutput(Output):
             with duckdb.connect(self.database, read_only=read_only) as connection:
                 yield connection
         except duckdb.Error as error:
-            raise SvyduckError(f"{self.database} cannot be used: {error}") from None
+            advice = " The disk is full, or a quota is reached." if lack_of_room(error) else ""
+            raise SvyduckError(f"{self.database} cannot be used: {error}{advice}") from None
 
 
 def _comment(connection: duckdb.DuckDBPyConnection, name: str) -> str | None:
@@ -86,8 +103,8 @@ def _comment(connection: duckdb.DuckDBPyConnection, name: str) -> str | None:
         "SELECT coalesce(comment, '') FROM duckdb_tables() "
         "WHERE lower(table_name) = lower(?) AND schema_name = current_schema()",
         [name],
-    ).fetchone()
-    return str(found[0]) if found else None
+    ).fetchall()
+    return str(found[0][0]) if found else None
 
 
 def file_mark(path: Path) -> str | None:

@@ -52,7 +52,11 @@ def _picture(result: Any) -> str:
 
 
 def write_report(
-    path: Path, job: str, started: str, sections: Sequence[tuple[Any, dict[str, Any]]]
+    path: Path,
+    job: str,
+    started: str,
+    sections: Sequence[tuple[Any, dict[str, Any]]],
+    left_over: Sequence[str],
 ) -> None:
     designs: list[dict[str, Any]] = []
     for _, section in sections:
@@ -63,6 +67,7 @@ def write_report(
     text = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(text)
     values = {"job": job, "started": started, "version": svyduck.__version__, "designs": designs}
+    plots = bool(find_spec("matplotlib"))
+    html = page.render(values, sections=sections, left_over=left_over, plots=plots)
     with replacing(path) as partial:
-        html = page.render(values, sections=sections, plots=bool(find_spec("matplotlib")))
         partial.write_text(html, encoding="utf-8")

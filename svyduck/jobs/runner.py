@@ -1,11 +1,10 @@
 """Runs a job's analyses, checks and writes their results, and records what happened."""
 
 import fnmatch
-import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,13 +14,19 @@ import filelock
 import polars as pl
 
 import svyduck
+from svyduck.atomic import remove_partials
+from svyduck.engines.duckdb_engine import DuckDB
+from svyduck.engines.scratch import remove_abandoned
 from svyduck.errors import SvyduckError, suggestion
-from svyduck.jobs.document import JobError
+from svyduck.jobs.calls import Call, parts_of
 from svyduck.jobs.evaluation import Evaluator
+from svyduck.jobs.files import JobFiles
+from svyduck.jobs.fingerprints import fingerprint
 from svyduck.jobs.job import STEPS, Analysis, Job
-from svyduck.jobs.outputs import file_mark
+from svyduck.jobs.outputs import DatabaseOutput, file_mark
 from svyduck.jobs.report import section_for, write_report
-from svyduck.jobs.state import Remembered, inputs_of, recall, remember, write_json
+from svyduck.jobs.state import Remembered, State, write_json
+from svyduck.jobs.syntax import JobError
 
 RESULTS_FORMAT = 1
 
@@ -43,6 +48,8 @@ class Record:
     error: str | None = None
     checks: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    skipped: bool = False
+    """The status of one that was skipped is still `warn` if a check warned."""
 
     @property
     def failed(self) -> bool:
@@ -61,23 +68,32 @@ def select(job: Job, patterns: Sequence[str]) -> list[Analysis]:
 
 def run_job(
     job: Job, chosen: Sequence[Analysis], full_refresh: bool, tell: Callable[[Record], None]
-) -> list[Record]:
-    """The working directory must be the job file's."""
-    folder, started, records = job.output.folder, _now(), list[Record]()
-    with _alone_in(folder) as state:
-        run = _Run(job, state, full_refresh)
+) -> tuple[list[Record], list[str]]:
+    """The records, and the outputs left over from an earlier form of the job.
+
+    The working directory must be the job file's.
+    """
+    files, started, records = JobFiles(job), _now(), list[Record]()
+    chosen = files.in_order(chosen)
+    files.check_own_files()
+    report_path, results_path = job.output.own_files
+    with _alone_in(job.output.folder) as state_folder:
+        _remove_debris(job, state_folder)
+        run = _Run(job, files, State(state_folder, job.path.name), full_refresh)
+        left_over = run.left_over()
 
         def write_results(status: str) -> None:
-            content: dict[str, Any] = {
+            content = {
                 "format": RESULTS_FORMAT,
                 "svyduck": svyduck.__version__,
                 "job": job.path.name,
+                "status": status,
+                "started_at": started,
+                "finished_at": None if status == "running" else _now(),
+                "results": [asdict(record) for record in records],
+                "left_over": left_over,
             }
-            content |= {"status": status, "started_at": started}
-            content["finished_at"] = None if status == "running" else _now()
-            write_json(
-                folder / "run_results.json", content | {"results": list(map(asdict, records))}
-            )
+            write_json(results_path, content)
 
         # A run that is killed must not leave the last one's success in place.
         write_results("running")
@@ -85,17 +101,19 @@ def run_job(
             records.append(run.analyse(analysis))
             write_results("running")
             tell(records[-1])
-        sections = [(record, run.sections.get(record.name, {})) for record in records]
-        write_report(folder / "report.html", job.path.name, started, sections)
+        write_report(report_path, job.path.name, started, run.report(), left_over)
         write_results("fail" if any(record.failed for record in records) else "success")
-    return records
+    return records, left_over
 
 
 class _Run:
-    def __init__(self, job: Job, state: Path, full_refresh: bool) -> None:
-        self._job, self._state, self._full_refresh = job, state, full_refresh
+    """One run of a job, with what it has done so far."""
+
+    def __init__(self, job: Job, files: JobFiles, state: State, full_refresh: bool) -> None:
+        self._job, self._files, self._state, self._full_refresh = job, files, state, full_refresh
         self._evaluator, self._described = Evaluator(job), dict[str, Any]()
-        self.sections: dict[str, dict[str, Any]] = {}
+        self._records: dict[str, Record] = {}
+        self._sections: dict[str, dict[str, Any]] = {}
 
     def analyse(self, analysis: Analysis) -> Record:
         record, start = Record(analysis.name), time.perf_counter()
@@ -108,56 +126,90 @@ class _Run:
             except Exception as error:  # even a fault of ours must not stop the other analyses
                 record.error = f"line {analysis.line}: unexpected {type(error).__name__}: {error}"
         record.seconds = round(time.perf_counter() - start, 3)
+        self._records[analysis.name] = record
         return record
 
+    def report(self) -> list[tuple[Record, dict[str, Any]]]:
+        """Each analysis with its section. Those that were not selected are as they last were."""
+        sections = []
+        for name, analysis in self._job.analyses.items():
+            if name in self._records:
+                sections.append((self._records[name], self._sections.get(name, {})))
+            elif before := self._state.recall(name):
+                status = "out of date"
+                with suppress(SvyduckError):
+                    status = "not selected" if self._is_current(analysis, before) else status
+                record = replace(Record(**before.record), status=status, seconds=0.0)
+                sections.append((record, before.section))
+        return sections
+
+    def left_over(self) -> list[str]:
+        """Outputs that are still there, of analyses that were removed or now go elsewhere."""
+        job, places = self._job, []
+        for name in self._state.names():
+            if (before := self._state.recall(name)) is None:
+                continue
+            paths = job.output.in_other_formats(name)
+            if name not in job.analyses:
+                written = Path(before.record["output"])
+                if isinstance(job.output, DatabaseOutput) and written == job.output.database:
+                    with suppress(SvyduckError):  # every analysis will say why it cannot be opened
+                        places += (
+                            [f"the table {name} in {written}"] if job.output.mark(name) else []
+                        )
+                else:
+                    paths.append(written)
+            places += [str(path) for path in paths if path.expanduser().exists()]
+        current = {str(job.location(analysis)) for analysis in job.analyses.values()}
+        return [place for place in dict.fromkeys(places) if place not in current]
+
     def _compute(self, analysis: Analysis, caught: list[warnings.WarningMessage]) -> Record:
-        name, output = analysis.name, self._job.output
-        inputs, own_file = inputs_of(self._job, name), analysis.kind is type(None)
-        location = Path(analysis.calls[-1].arguments["path"]) if own_file else output.location(name)
-
-        def mark() -> str | None:
-            return file_mark(location.expanduser()) if own_file else output.mark(name)
-
-        before = None if self._full_refresh or not inputs.fingerprint else recall(self._state, name)
-        if before and (before.fingerprint, before.mark) == (inputs.fingerprint, mark()):
-            self.sections[name] = before.section
-            return replace(Record(**before.record), status="skipped")
-        if location.suffix != ".duckdb" and os.path.realpath(location) in self._all_inputs():
-            raise JobError(
-                analysis.line, f"{location} is an input of the job. Rename the analysis."
-            )
+        name = analysis.name
+        for writer in self._files.writers[name]:
+            if writer in self._records and self._records[writer].failed:
+                raise JobError(analysis.line, f"it reads the weights of {writer!r}, which failed.")
+        digest, before = fingerprint(self._job, analysis), self._state.recall(name)
+        is_ours = before is not None and before.mark == self._mark(analysis)
+        if (
+            before
+            and is_ours
+            and digest
+            and digest == before.fingerprint
+            and not self._full_refresh
+        ):
+            self._sections[name], record = before.section, Record(**before.record)
+            status = "warn" if record.status == "warn" else "skipped"
+            return replace(record, status=status, skipped=True)
+        self._files.check_target(analysis, is_ours)
 
         result = self._evaluator.result(name)
         table = _table(result, analysis.calls[-1].name)
         findings = [check.apply(table) for check in analysis.checks]
         statuses = {finding.status for finding in findings}
         record = Record(name, next((s for s in ("fail", "warn") if s in statuses), "success"))
-        record.rows, record.computed_at = None if own_file else len(table), _now()
+        record.rows, record.computed_at = None if analysis.weights_file else len(table), _now()
         record.checks = [asdict(finding) for finding in findings]
-        self.sections[name] = section_for(result, table) | self._design(analysis)
-        record.warnings = list(
-            dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)
-        )
+        section = self._sections[name] = section_for(result, table) | self._design(analysis)
+        messages = (str(warning.message) for warning in caught if warning.category is UserWarning)
+        record.warnings = list(dict.fromkeys(messages))
         if record.failed:
             return record
-        if not own_file:
-            output.write(name, table)
-        record.output = str(location)
-        remember(
-            self._state,
-            name,
-            Remembered(inputs.fingerprint, mark(), asdict(record), self.sections[name]),
+        if analysis.weights_file is None:
+            self._job.output.write(name, table)
+        record.output = str(self._job.location(analysis))
+        self._state.remember(
+            name, Remembered(digest, self._mark(analysis), asdict(record), section)
         )
         return record
 
-    def _all_inputs(self) -> set[str]:
-        files = set[str]()
-        for name in self._job.analyses:
-            try:
-                files |= set(map(os.path.realpath, inputs_of(self._job, name).files))
-            except JobError:  # that analysis will report it
-                continue
-        return files
+    def _is_current(self, analysis: Analysis, before: Remembered) -> bool:
+        now = fingerprint(self._job, analysis), self._mark(analysis)
+        return now == (before.fingerprint, before.mark)
+
+    def _mark(self, analysis: Analysis) -> str | None:
+        if analysis.weights_file is not None:
+            return file_mark(analysis.weights_file.expanduser())
+        return self._job.output.mark(analysis.name)
 
     def _design(self, analysis: Analysis) -> dict[str, Any]:
         if (design := self._evaluator.designs.get(analysis.name)) is None:
@@ -190,9 +242,21 @@ def _alone_in(folder: Path) -> Iterator[Path]:
             None, f"the output folder {folder} cannot be used: {error.strerror}."
         ) from None
     with lock:
-        for partial in [*folder.glob(".svyduck-*.partial"), *state.glob(".svyduck-*.partial")]:
-            partial.unlink(missing_ok=True)
         yield state
+
+
+def _remove_debris(job: Job, state: Path) -> None:
+    """What a killed run left half written, or had converted."""
+    for folder in (job.output.folder, state):
+        for partial in folder.glob(".svyduck-*.partial"):
+            partial.unlink(missing_ok=True)
+    for analysis in job.analyses.values():
+        if analysis.weights_file is not None:
+            remove_partials(analysis.weights_file)
+    calls = (part for part in parts_of(job.design_calls) if isinstance(part, Call))
+    chosen = {call.arguments.get("temp_directory") for call in calls if call.function is DuckDB}
+    for parent in {None, *chosen}:
+        remove_abandoned(parent)
 
 
 def _now() -> str:

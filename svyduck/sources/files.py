@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from svyduck.engines.session import Session
 from svyduck.errors import SourceError
@@ -21,6 +22,8 @@ _APPLIES_TO = {"encoding": [TEXT], "delimiter": [TEXT], "decimal": [TEXT], "labe
 
 @dataclass(frozen=True)
 class Files(Source):
+    """Paths, globs and folders, with the options for reading them."""
+
     patterns: tuple[str, ...]
     folder: str
     """The working directory when the design was made, so that a later change does not matter."""
@@ -33,8 +36,11 @@ class Files(Source):
     def __reduce__(self) -> tuple[object, ...]:
         return Files, (self.patterns, self.folder, self.options)
 
+    def files(self) -> list[Path]:
+        return find_files(self.patterns, self.folder)
+
     def bind(self, session: Session) -> Binding:
-        files = find_files(self.patterns, self.folder)
+        files = self.files()
         before, kinds = [stamp(file) for file in files], {file: identify(file) for file in files}
         for option in self.options.given() & _APPLIES_TO.keys():
             if not set(kinds.values()) & set(_APPLIES_TO[option]):

@@ -136,7 +136,7 @@ def _window(node: Json, parts: list[str], columns: Sequence[str]) -> str:
     kind, start, end = node["type"].removeprefix("WINDOW_"), node["start"], node["end"]
     if kind == "ROW_NUMBER" and start == "CURRENT_ROW_ROWS":  # templates.ROW_ID
         return ROW_ID
-    odd = ("filter_expr", "ignore_nulls", "distinct", "arg_orders")
+    odd = ("filters", "ignore_nulls", "distinct", "arg_orders")
     if (
         kind not in (*_RANKS, "AGGREGATE")
         or any(map(node.get, odd))

@@ -72,7 +72,7 @@ def _get(node: Json, *children: Query) -> Query:
     if name == "seq_scan":
         values = [f"c{j}" if j < len(node["names"]) else ROW_ID for j in places]
         return _select(values, f"FROM {node['function_data']['table']}")
-    if name != "range" or children:
+    if name != "range" or children or node["source_ordinality"] != "WITHOUT_ORDINALITY":
         raise untranslatable(f"The table function {name}()")
     ends = ", ".join(constant(one, one["type"]) for one in node["parameters"])
     numbers = _select(["id"] * len(places), f"FROM range({ends})")

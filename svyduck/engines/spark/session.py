@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from svyduck.engines.duckdb_session import DuckDBSession, unique_name
 from svyduck.engines.session import new_statements
-from svyduck.engines.spark import plans
+from svyduck.engines.spark import plan_format, plans
 from svyduck.engines.spark.values import untranslatable
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError
 from svyduck.expressions.limits import deep_recursion
@@ -38,6 +38,7 @@ class SparkSession:
     shares_work = False
 
     def __init__(self, spark: Any, shadow: DuckDBSession) -> None:
+        plan_format.check_version()
         self.statements, self.settings = new_statements(), shadow.settings
         self._spark, self._shadow = spark, shadow
         self._views: list[str] = []
@@ -135,6 +136,7 @@ class SparkSession:
                 self.types(sql)  # which raises DuckDB's own error, if the fault is not in the plan
                 raise untranslatable(f"This statement ({found.get('error_message')})")
             query = plans.translate(found["plans"][0], self._small)
+            plan_format.check_keys(found["plans"][0])
         self.statements.append(query.sql)
         return self._spark.sql(query.sql)
 
