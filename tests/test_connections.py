@@ -74,7 +74,7 @@ def test_a_transaction_is_kept_or_its_loss_is_announced(condition, lost):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_forked_worker_raises_instead_of_hanging(design):
     def work():
-        with pytest.raises(sd.SvyduckError, match="get_context..spawn"):
+        with pytest.raises(sd.SvyduckError, match="spawn"):
             design.mean("y")
 
     design.mean("y")

@@ -48,7 +48,7 @@ def test_ordered_categories_sort_and_compare_as_declared(tmp_path, kind):
         "CAST(educ AS VARCHAR) >= 'secondary'": 3,
     }
     assert design.total(list(totals)).table["estimate"].to_list() == list(totals.values())
-    with pytest.raises(sd.ExpressionError, match="'tertiary' has no place among.*'none'"):
+    with pytest.raises(sd.ExpressionError, match=r"'tertiary' has no place among.*'none'"):
         design.where("educ < 'tertiary'").total("1")
 
 

@@ -64,8 +64,8 @@ def test_nan_is_missing_inside_a_query(tmp_path):
     ],
 )
 def test_nan_from_any_function(nan):
-    design = sd.Design(pl.DataFrame({"x": [2.0], "zero": [0.0], "text": ["NaN"]}), weight="1")
-    assert estimates(design.total(f"(({nan}) > 1) IS NULL")) == [1]
+    design = sd.Design(pl.DataFrame({"x": [2.0, 3], "zero": 0.0, "text": "NaN"}), weight="1")
+    assert estimates(design.total(f"(({nan}) > 1) IS NULL")) == [2]
 
 
 GAPPY = sd.Design(

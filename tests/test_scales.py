@@ -86,7 +86,7 @@ def firms(ratio):
     return pl.DataFrame(columns).with_columns(w=1 + pl.col("psu") % 3)
 
 
-@pytest.mark.parametrize("ratio", [1e3, 1e7])
+@pytest.mark.parametrize("ratio", [2e4, 1e7])
 @pytest.mark.parametrize(
     "declare",
     [
@@ -101,8 +101,8 @@ def test_a_reference_group_far_smaller_than_another(declare, ratio):
     small = design.where("large = 0")
     fit, alone = design.glm("sales ~ staff * C(large)"), small.glm("sales ~ staff")
     np.testing.assert_allclose(figures(fit)[:2], figures(alone), 1e-5)
-    wald = fit.test("staff", method="wald").statistic
-    assert wald == pytest.approx(alone.test("staff", method="wald").statistic, 1e-5)
+    both = [one.contrast("b[0] + b[1]") for one in (fit, alone)]
+    np.testing.assert_allclose(*map(figures, both), 1e-5)
     means = figures(design.glm("sales ~ C(large)"))
     np.testing.assert_allclose(means[:1], figures(small.mean("sales")), 1e-5)
 

@@ -23,7 +23,7 @@ from svyduck.estimators.models.fit import Fit
 from svyduck.estimators.term_lookup import TermLookup
 from svyduck.expressions.formula import parse_terms, split_formula
 from svyduck.inference.arrays import Array, is_positive_definite, loses_digits
-from svyduck.inference.newton import NoOptimum, Optimum
+from svyduck.inference.newton import Information, NoOptimum, Optimum
 from svyduck.results.estimates import Context
 
 
@@ -38,6 +38,7 @@ def fit_glm(
     check_choice("information", information, ("observed", "expected"))
     check_choice("df", df, ("design", "residual"))
     check_confidence(confidence)
+    kind: Information = "expected" if information == "expected" else "observed"
     response, right_side = split_formula(formula)
     with study.open() as dataset:
         session = dataset.session
@@ -66,11 +67,13 @@ def fit_glm(
         if loses_digits(basis.to_coefficients, covariance):
             # Along its own axes, a covariance holds its small directions as well as its large.
             axes = np.asarray(np.linalg.eigh(covariance)[1], dtype=float)
-            basis, bread = basis.turned(axes), axes.T @ bread @ axes
+            basis = basis.turned(axes)
             specification = replace(specification, basis=basis)
-            optimum = Optimum(
-                optimum.theta @ axes, optimum.deviance, axes.T @ optimum.information @ axes
-            )
+            theta, turned = optimum.theta @ axes, replace(likelihood, model=specification)
+            # The Hessian is summed again, since one that is right to ten digits would not do.
+            bread = turned.evaluate(theta, kind).information
+            assert bread is not None
+            optimum = Optimum(theta, optimum.deviance, axes.T @ optimum.information @ axes)
             starts = [start @ axes for start in starts]
             covariance = _covariance(data, specification, optimum.theta, bread)
 
@@ -95,7 +98,7 @@ def fit_glm(
     )
     model = Glm(
         study, coefficients, response, terms, columns, data.numbers, data.factors,
-        specification, "expected" if information == "expected" else "observed", optimum, starts,
+        specification, kind, optimum, starts,
     )  # fmt: skip
     title = f"{formula.strip()}  ({distribution.family_name}, {distribution.link_name} link)"
     k = summary.df if df == "design" else max(summary.df + 1 - len(optimum.theta), 0.0)

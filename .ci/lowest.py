@@ -1,0 +1,10 @@
+"""Prints pip constraints that hold each dependency at the lowest version that is allowed."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+for requirement in [*project["dependencies"], *project["optional-dependencies"]["plot"]]:
+    name, version = re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()
+    print(f"{name}=={version}")
