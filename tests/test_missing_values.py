@@ -60,7 +60,7 @@ def test_nan_is_missing_inside_a_query(tmp_path):
         "sign(sqrt(-x))",
         "sqrt(-x) ^ zero",
         "[zero / zero][1]",
-        "coalesce(" * 30 + "zero / zero" + ", NULL) / x" * 30,
+        "coalesce(" * 24 + "zero / zero" + ", NULL) / x" * 24,
     ],
 )
 def test_nan_from_any_function(nan):

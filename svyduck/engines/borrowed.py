@@ -1,5 +1,6 @@
 """A user's own connection, whose settings and transaction are not ours."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import duckdb
@@ -21,14 +22,12 @@ TRANSACTION_LOST = (
     "DuckDB has aborted the transaction that was open on your connection, as it does after any "
     "error, and its changes are lost. Run ROLLBACK, and make them again."
 )
+_READINGS = (f"CAST(current_setting('{name}') AS VARCHAR)" for name in _HARMLESS)
+SETTINGS_QUERY = f"SELECT {', '.join(_READINGS)}"
 
 
-def check_settings(connection: Any) -> None:
-    listed = ", ".join(f"CAST(current_setting('{name}') AS VARCHAR)" for name in _HARMLESS)
-    try:
-        [values] = connection.execute(f"SELECT {listed}").fetchall()
-    except duckdb.Error as error:
-        raise SvyduckError(f"Your DuckDB connection cannot be used: {error}") from None
+def check_settings(values: Sequence[str | None]) -> None:
+    """`values` are the row that SETTINGS_QUERY gives."""
     for (name, harmless), value in zip(_HARMLESS.items(), values, strict=True):
         if (value or "").lower() not in harmless:
             raise SvyduckError(

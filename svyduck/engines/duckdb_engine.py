@@ -9,7 +9,6 @@ from typing import Any
 
 import duckdb
 
-from svyduck.engines.borrowed import check_settings
 from svyduck.engines.connections import private_connection
 from svyduck.engines.duckdb_session import DuckDBSession
 from svyduck.engines.forks import refuse_if_forked
@@ -73,9 +72,10 @@ def open_duckdb(
         else:
             # A connection holds one result at a time, so our calls on it take turns.
             cleanup.enter_context(_LOCKS[id(connection) % len(_LOCKS)])
-            check_settings(connection)
         session = DuckDBSession(connection, progress, engine, private)
         cleanup.callback(session.close)
+        if not private:
+            session.check_settings()
         yield session
 
 

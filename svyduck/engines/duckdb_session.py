@@ -14,7 +14,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from svyduck.atomic import replacing
-from svyduck.engines.borrowed import TRANSACTION_LOST, has_aborted_transaction
+from svyduck.engines.borrowed import (
+    SETTINGS_QUERY,
+    TRANSACTION_LOST,
+    check_settings,
+    has_aborted_transaction,
+)
 from svyduck.engines.progress import Progress
 from svyduck.engines.session import Settings, new_statements, rows_per_group
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError, lack_of_room
@@ -51,6 +56,10 @@ class DuckDBSession:
         self._views: list[str] = []
         self._databases: dict[str, str] = {}
         self._types: dict[str, dict[str, SqlType]] = {}
+
+    def check_settings(self) -> None:
+        [values] = self._run(lambda: self._connection.execute(SETTINGS_QUERY).fetchall())
+        check_settings(values)
 
     def announce(self, activity: str) -> None:
         self._progress.activity = activity
@@ -115,11 +124,15 @@ class DuckDBSession:
     def close(self) -> None:
         self._worker.shutdown()
         self._progress.close()
-        interruption = sys.exception()
-        is_unexplained = interruption is not None and TRANSACTION_LOST not in str(interruption)
-        if is_unexplained and not self._private and has_aborted_transaction(self._connection):
-            assert interruption is not None
-            interruption.add_note(TRANSACTION_LOST)
+        error = sys.exception()  # such as Ctrl-C, which interrupts a statement
+        unexplained = error is not None and TRANSACTION_LOST not in str(error)
+        if (
+            error
+            and unexplained
+            and not self._private
+            and has_aborted_transaction(self._connection)
+        ):
+            error.add_note(TRANSACTION_LOST)
         # These fail only on a closed connection or an aborted transaction, which end the tables.
         for table in [] if self._private else self._tables:
             with suppress(duckdb.Error):

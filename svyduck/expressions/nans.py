@@ -13,7 +13,7 @@ _COMBINES = exp.Add | exp.Sub | exp.Mul
 _PASSES = _ONLY_PASSES | _COMBINES | exp.Div | exp.Mod | exp.Ln | exp.Log | exp.Sqrt
 _PASSES |= exp.Acos | exp.Asin | exp.Sin | exp.Cos | exp.Tan
 # A guard evaluates its operand twice, which doubles the work at each level of nesting.
-_MOST_DOUBLINGS = 6
+_MOST_DOUBLINGS = 4
 _ONCE = f"list_transform([{{}}], lambda svyduck_value: {without_nan('svyduck_value')})[1]"
 
 
