@@ -1,3 +1,4 @@
+import importlib
 import os
 import signal
 import sys
@@ -228,6 +229,7 @@ def test_ctrl_c_stops_and_cleans_up(interruptible, connection, tmp_path):
 def test_progress_shows_in_a_terminal_only(
     interruptible, monkeypatch, capfd, terminal, setting, shown
 ):
+    importlib.import_module("rich.progress")  # which the interruption would cut short
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setenv("TERM", "xterm")

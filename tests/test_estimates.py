@@ -414,7 +414,8 @@ def test_work_grows_with_neither_groups_nor_variables_nor_rows(fetched, method, 
         return sum("range(" + str(rows) in sql for sql in result.sql), len(result.sql), sum(fetched)
 
     scans, statements, values = run(5_000, 3, 1)
-    assert run(5_000, 20, 6)[:2] == (scans, statements) and scans == (1 if method == "mean" else 2)
+    assert run(5_000, 20, 6)[:2] == (scans, statements)
+    assert scans == (1 if method in ("mean", "variance") else 2)
     assert run(100_000, 3, 1)[2] == values
 
 

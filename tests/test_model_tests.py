@@ -73,7 +73,10 @@ def two_term_tail(x, effects, k):
 @pytest.mark.parametrize("p", [1, 2, 7, 300])
 @pytest.mark.parametrize("f", [1e-6, 0.3, 1, 1.001, 4, 150])
 def test_with_equal_effects_the_tail_is_f(k, p, f):
-    want = stats.chi2.sf(f * p, p) if k == np.inf else stats.f.sf(f, p, k)
+    # As a beta, since older SciPy's F tail is right to only seven digits where k is huge.
+    want = stats.beta.sf(p * f / (k + p * f), p / 2, k / 2)
+    if k == np.inf:
+        want = stats.chi2.sf(f * p, p)
     effects = np.full(p, 2.5)
     assert exact_tail(f * effects.sum(), effects, k) == pytest.approx(want, rel=1e-7, abs=1e-300)
     if k >= 15:

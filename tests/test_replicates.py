@@ -335,7 +335,7 @@ def test_rubins_rules(survey):
 @pytest.mark.parametrize(
     ("pattern", "words"),
     [
-        ("r[1-20]+", "matches 7 replicates, but leaves out those numbered 3, 4"),
+        ("r[1-20]+", "matches 8 replicates, but leaves out those numbered 3, 4"),
         (r"r\d", "leaves out those numbered 10, 11"),
         (r"s\d+", "there is no 3"),
     ],

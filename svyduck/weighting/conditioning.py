@@ -74,7 +74,7 @@ def _residuals(
     """New rows of the mixing, for the variables that the earlier ones nearly determine."""
     better, diagonal = {}, gram.diagonal()
     for entry, row in mixing.items():
-        if not diagonal[entry]:
+        if not (row.any() and squares[entry]):
             continue
         if diagonal[entry] < _ROUNDING * squares[entry]:
             better[entry] = np.zeros_like(row)  # its total follows from the others

@@ -75,7 +75,7 @@ def _expression(node: Json, columns: Sequence[str]) -> str:
         return _OPERATORS[kind].format(
             first=parts[0], others=", ".join(parts[1:]), every=", ".join(parts)
         )
-    if kind == "COMPARE_BETWEEN":
+    if kind == "COMPARE_BETWEEN" and all(node.get("function_data", {}).values()):  # inclusive
         return f"({parts[0]} BETWEEN {parts[1]} AND {parts[2]})"
     if kind == "BOUND_FUNCTION":
         return function(

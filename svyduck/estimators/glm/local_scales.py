@@ -4,6 +4,8 @@ A slope for the reference cell is otherwise what is left of the overall column a
 cells' are taken away, and next to nothing may be left.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from svyduck.estimators.glm.basis import Expansion
@@ -34,6 +36,7 @@ def localize(expansion: Expansion, gram: Array) -> Expansion | None:
     for number, (block, means) in enumerate(centres.items()):
         layer[f"local{number}"] = f"{block.value} - {look_up(means, block.factors)}"
         local[block] = Block(block.factors, f"local{number}")
+    levels = [Block(block.factors) for block in centres]
     to_model: dict[Block, Array] = {}
     largest: dict[Block, float] = {}
     for (block, span), size in zip(spans.items(), expansion.largest, strict=True):
@@ -41,7 +44,12 @@ def localize(expansion: Expansion, gram: Array) -> Expansion | None:
         parts = {block: shares}
         if (finer := _finer(block, centres)) is not None:
             shares = shares[cells_within(block.factors, finer.factors, np.arange(finer.size))]
-            parts = {Block(finer.factors): centres[finer][:, None] * shares, local[finer]: shares}
+            level = Block(finer.factors)
+            parts = {level: centres[finer][:, None] * shares, local[finer]: shares}
+        elif (finer := _finer(block, levels)) is not None:
+            parts = {
+                finer: shares[cells_within(block.factors, finer.factors, np.arange(finer.size))]
+            }
         for part, added in parts.items():
             to_model[part] = to_model.get(part, 0) + added
             largest[part] = 1.0 if part.value == "1" else size if part is block else 2 * size
@@ -53,7 +61,7 @@ def localize(expansion: Expansion, gram: Array) -> Expansion | None:
     )
 
 
-def _finer(block: Block, candidates: dict[Block, Array]) -> Block | None:
+def _finer(block: Block, candidates: Iterable[Block]) -> Block | None:
     """One with the same variable, whose cells lie within this block's."""
     for other in candidates:
         if other.value == block.value and set(block.factors) <= set(other.factors):
