@@ -147,6 +147,25 @@ def test_a_faulty_design_is_named(change, message):
         sd.Design(frame, weight="w", strata="h", psu="u", fpc="size").glm("y ~ 1")
 
 
+def test_an_agency_s_few_negative_weights_are_used_aloud():
+    survey = make_survey(strata=60)
+    w = survey["w"].copy()
+    w[0] = -0.75
+    design = survey.design(survey.frame.with_columns(w=w))
+    with pytest.warns(UserWarning, match=f"negative in 1 of {len(w):,} rows, down to -0.75"):
+        total, fit = design.total("y"), design.glm("y ~ 1")
+    assert_close(total.table["estimate"], [w @ survey["y"]])
+    assert_close(total.cov, dense.total_covariance((w * survey["y"])[:, None], survey.levels))
+    assert_close(fit.table["estimate"], [w @ survey["y"] / w.sum()])
+    assert "a few of them negative" in repr(total)
+    with pytest.warns(UserWarning), pytest.raises(sd.DesignError, match="cannot be adjusted"):
+        design.trim(upper=4).total("y")
+    for negative in ([-1.0], [-99.5], [-0.5] * 5):
+        w[: len(negative)] = negative
+        with pytest.raises(sd.DesignError, match="'w' is negative"):
+            survey.design(survey.frame.with_columns(w=w)).total("y")
+
+
 def test_faults_outside_the_domain_count_too():
     frame = pl.DataFrame(GOOD | {"w": [1, 1, 1, -1]})
     with pytest.raises(sd.DesignError, match="negative"):

@@ -86,7 +86,7 @@ class Multistage(Sampling):
         stages, rows = self._rows(dataset, columns)
         # Rows outside the domain are kept, so that the counts come from the same reading.
         kept = {name: name for stage in stages for name in stage.sql} | {n: n for n in columns}
-        kept["inside"] = f"coalesce(in_domain AND w > 0 AND {complete}, FALSE)"
+        kept["inside"] = f"coalesce(in_domain AND w <> 0 AND {complete}, FALSE)"
         table = select(rows, kept | {"w": "w"})
         table = session.store("rows", f"SELECT * FROM {table}") if stored else table
         facts = select(table, row_facts(stages, "inside"), keep=True)
@@ -112,7 +112,7 @@ class Multistage(Sampling):
             strata = self._count(session, cells.name, stages, strict=True)
         except DesignError:
             if session.fetch(aggregate(cells.name, {"bad": "bool_or(inside IS NULL)"})).item():
-                return super().tabulate(dataset, columns, tabulation)  # which names the bad weight
+                return super().tabulate(dataset, columns, tabulation)  # which looks at the weights
             raise
         return MultistageSample(session, "", self._summary(strata), strata, self).totals(cells)
 
@@ -140,10 +140,18 @@ class Multistage(Sampling):
         parts += [f"{len(strata)} stages"] if strata[1:] else []
         parts += [f"fpc {stage.fpc}" if stage.fpc else "with replacement"]
         parts += [f"weight {self.weight}" if self.weight else "weights from the fpc"]
+        parts += ["a few of them negative"] if first.has_negative_weights else []
         parts += [f"{lonely:,} lonely ({self.lonely})"] if lonely else []
         df = float(first.df if self.df is None else self.df)
         return Summary(
-            ", ".join(parts), first.rows, first.rows_inside, df, first.strata, first.units, lonely
+            description=", ".join(parts),
+            rows=first.rows,
+            n=first.rows_inside,
+            df=df,
+            strata=first.strata,
+            psus=first.units,
+            lonely_strata=lonely,
+            negative_weights=first.has_negative_weights,
         )
 
 

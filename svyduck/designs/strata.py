@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from svyduck.designs.stages import StageColumns
+from svyduck.designs.stray_weights import accepts_negative_weights
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render
 from svyduck.errors import DesignError, EmptySource
@@ -29,6 +30,7 @@ class Strata:
     df: int = 0
     lonely: int = 0
     adds_variance: bool = True
+    has_negative_weights: bool = False
 
 
 def row_facts(stages: list[StageColumns], inside: str) -> dict[str, str]:
@@ -76,17 +78,23 @@ def count_strata(
         found = session.fetch(aggregate(table, flags | sums)).row(0, named=True)
         if not found["strata"]:
             raise EmptySource
-        for fault in _FAULTS:
-            if found[fault] and (fault != "unweighable" or weight is None):
-                raise DesignError(
-                    _explain(fault, _example(session, table, stage, fault), stage, weight)
-                )
+        faults = [fault for fault in _FAULTS if found[fault]]
+        if weight is not None and "unweighable" in faults:
+            faults.remove("unweighable")
+        if faults == ["negative_weight"] and (
+            parent or accepts_negative_weights(session, facts, weight or "")
+        ):
+            faults = []
+        for fault in faults:
+            example = _example(session, table, stage, fault)
+            raise DesignError(_explain(fault, example, stage, weight))
         rows, inside, strata, units, df, alone, adds = (int(found[name]) for name in sums)
         nothing_to_average = lonely == "average" and stage.number == 1 and alone == strata
         if strict and alone and (lonely == "error" or nothing_to_average):
             example = _example(session, table, stage, "lonely")
             raise DesignError(_lonely_message(example, stage, alone, nothing_to_average))
-        counted.append(Strata(stage, table, rows, inside, strata, units, df, alone, bool(adds)))
+        counts = rows, inside, strata, units, df, alone
+        counted.append(Strata(stage, table, *counts, bool(adds), bool(found["negative_weight"])))
     return counted
 
 

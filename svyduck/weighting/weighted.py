@@ -53,6 +53,10 @@ class Weighted(Sampling):
         for step in adjustments:
             columns, complete = columns | step.columns, f"{complete} AND {step.condition}"
         base = self.base.store(dataset, columns, complete, strict=strict)
+        if base.summary.negative_weights:
+            raise DesignError(
+                "Negative weights cannot be adjusted. Give the weight as greatest(weight, 0)."
+            )
         chain, unadjusted = Chain(adjustments, base.summary.rows), base.table
 
         session.announce("Adjusting weights")
