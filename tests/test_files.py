@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pyreadstat
 import pytest
+from saved_files import rows_of, saved
 from surveys import assert_close
 
 import svyduck as sd
@@ -29,12 +30,6 @@ CLEAN = [
     ("01", 1250.5, "Québec", 3.0, date(2024, 1, 31)),
     ("1", 20.25, "North, upper", None, date(2024, 2, 1)),
 ]
-
-
-def rows_of(source, names=HEADER):
-    table = sd.Design(source, weight="1", df=1).total("1", by=names).table
-    assert (table["n"] == 1).all()
-    return table[:, : len(names)].rows()
 
 
 def text(delimiter=",", cell=lambda value: value, quote=False):
@@ -88,24 +83,21 @@ SAVED = {
 }
 
 
-def saved(tmp_path, content, name="a.CSV"):
-    (path := tmp_path / name).parent.mkdir(exist_ok=True)
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
-
-
 @pytest.mark.parametrize("way", SAVED)
 def test_text_however_it_was_saved(tmp_path, way):
-    assert rows_of(saved(tmp_path, SAVED[way], "it's [1].CSV" + ".gz" * (way == "gzip"))) == CLEAN
+    assert (
+        rows_of(saved(tmp_path, SAVED[way], "it's [1].CSV" + ".gz" * (way == "gzip")), HEADER)
+        == CLEAN
+    )
 
 
 def test_a_code_page_is_guessed_aloud_or_asked_for(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="Windows-1252, which gives 'Québec'"):
-        assert rows_of(saved(tmp_path, text().encode("cp1252"))) == CLEAN
+        assert rows_of(saved(tmp_path, text().encode("cp1252")), HEADER) == CLEAN
     path = saved(tmp_path, text().replace("Québec", "Москва").encode("cp1251"), "b.csv")
     with pytest.raises(sd.SourceError, match="encoding="):
-        rows_of(path)
-    assert rows_of(sd.read(path, encoding="cp1251"))[1][2] == "Москва"
+        rows_of(path, HEADER)
+    assert rows_of(sd.read(path, encoding="cp1251"), HEADER)[1][2] == "Москва"
 
 
 def test_a_type_is_decided_by_all_the_rows(tmp_path, monkeypatch):
@@ -276,7 +268,7 @@ def test_stacked_years_may_differ(tmp_path):
         pyarrow.parquet.write_table(pa.table(columns), tmp_path / f"year={year}" / "a.parquet")
     extra = saved(tmp_path, "code,w,id\n1,4,7\n", "year=2/a.csv")
     names = ["year", "id", "code", "w"]
-    wanted = [(0, big, "01", 1.5), (1, 0.5, "1", 2), (2, 7, "1", 4)]
+    wanted = [(0, big, "01", 1.5), (1, 0.5, "01", 2), (2, 7, "01", 4)]
     assert rows_of([tmp_path, extra], names) == wanted
     with pytest.warns(UserWarning, match="year=1.a.parquet has no column 'old'"):
         assert rows_of(tmp_path, ["old"]) == [(1,), (None,)]

@@ -98,7 +98,7 @@ class DuckDBSession:
         return name
 
     def open_database(self, path: str) -> str:
-        """Only for a private connection."""
+        """It is detached again when the session ends."""
         if path not in self._databases:
             self._databases[path] = unique_name("database")
             self.execute(f"ATTACH {string(path)} AS {self._databases[path]} (READ_ONLY)")

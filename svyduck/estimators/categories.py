@@ -1,15 +1,16 @@
 """Finds the categories of variables from all the rows, and codes them as small integers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, listing
+from svyduck.expressions.labelled import label_of
 from svyduck.expressions.quoting import array, as_decimal, string
-from svyduck.expressions.scope import Kind, SqlType
+from svyduck.expressions.scope import PLAIN, Kind, SqlType, Traits
 from svyduck.sources.dataset import Dataset, Variable
 from svyduck.totals.vector import as_code
 
@@ -22,6 +23,7 @@ class Categories:
     texts: tuple[str, ...]
     count: int
     """More than len(texts) if the limit was passed."""
+    traits: Traits = PLAIN
 
     @property
     def labels(self) -> list[str]:
@@ -42,7 +44,11 @@ class Categories:
     def code_of_new(self, variable: Variable) -> str:
         """The same for another source, where a value that is not listed is the user's mistake."""
         sql, kind = variable.as_key("predictor"), variable.type.kind
-        if variable.type == self.type or kind is self.type.kind is Kind.TEXT:
+        codes = dict(self.traits.codes) if self.traits.holds_labels else {}
+        if codes and kind.is_number:
+            listed = array(f"TRY_CAST({string(codes[text])} AS DOUBLE)" for text in self.texts)
+            place = f"list_position({listed}, CAST({sql} AS DOUBLE))"
+        elif variable.type == self.type or kind is self.type.kind is Kind.TEXT:
             place = self._place(sql)
         elif kind.is_number and self.type.kind.is_number:
             # FLOAT holds 0.1 less exactly, so both sides are compared as the coarser type.
@@ -89,7 +95,7 @@ class Categories:
         return f"CAST({array(map(string, self.texts))} AS {element}[])"
 
     def subset(self, places: Sequence[int]) -> "Categories":
-        return Categories(self.type, tuple(self.texts[place] for place in places), len(places))
+        return replace(self, texts=tuple(self.texts[place] for place in places), count=len(places))
 
     def find(self, value: object) -> int | None:
         """The place from 0 of a value that a user gave."""
@@ -97,7 +103,8 @@ class Categories:
             wanted = as_decimal(str(value))
             places = [i for i, text in enumerate(self.texts) if as_decimal(text) == wanted]
             return places[0] if places and wanted is not None else None
-        return self.texts.index(str(value)) if str(value) in self.texts else None
+        text = label_of(value, self.type, self.traits) or str(value)
+        return self.texts.index(text) if text in self.texts else None
 
 
 def find_categories(
@@ -115,7 +122,7 @@ def find_categories(
             places = {number: place for place, number in enumerate(variable.traits.order)}
             texts.sort(key=lambda text: places.get(float(text), len(places)))
         count = listed["categories"][0] if len(listed) else 0
-        categories[name] = Categories(variable.type, tuple(texts), count)
+        categories[name] = Categories(variable.type, tuple(texts), count, variable.traits)
     return categories
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from svyduck.errors import ExpressionError, SourceError, SvyduckError
-from svyduck.expressions import nans, ordered
+from svyduck.expressions import labelled, nans, ordered
 from svyduck.expressions.gaps import filled_gaps
 from svyduck.expressions.limits import deep_recursion
 from svyduck.expressions.parsing import not_scalar, parse, to_sql
 from svyduck.expressions.quoting import identifier, stored_without_nan
 from svyduck.expressions.scope import TEXT_TYPE, Column, Kind, Scope, SqlType
-from svyduck.expressions.trees import CONDITIONS, ORDERINGS, cast, peers, user_of, wrap
+from svyduck.expressions.trees import CONDITIONS, ORDERINGS, cast, matched, peers, user_of, wrap
 
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Neg, exp.Pow)
 _WANTS_NUMBERS = (*_ARITHMETIC, exp.Ln, exp.Log, exp.Sqrt, exp.Acos, exp.Asin, exp.Exp, exp.Abs)
@@ -95,8 +95,8 @@ class _Rewriter:
         if fields:
             sql_type = self._asked(exp.Var(this=sql))
             sql = stored_without_nan(sql) if sql_type.kind is Kind.FLOAT else sql
-        if column.traits.numerals and _used_as_number(node):
-            sql, sql_type = f"CAST({sql} AS BIGINT)", _WHOLE
+        if sql_type.kind is Kind.TEXT and _used_as_number(node, column):
+            sql, sql_type = labelled.as_number(sql, sql_type, column.traits) or (sql, sql_type)
         sql_type_used = _widened(sql_type, node, self._exact)
         if sql_type_used != sql_type:
             sql = f"CAST({sql} AS {sql_type_used.sql})"
@@ -106,6 +106,11 @@ class _Rewriter:
         return variable
 
     def _rewrite(self, node: exp.Expr) -> None:
+        if any(column.traits.codes for column in self._columns):
+            for operands in (peers(node), matched(node)):
+                if any("column" in operand.unnest().meta for operand in operands):
+                    types = [self._rough_type(operand) for operand in operands]
+                    labelled.match_operands(operands, types, self._text)
         if len(operands := peers(node)) > 1:
             types = [self._rough_type(operand) for operand in operands]
             _booleans_as_numbers(operands, types)
@@ -179,12 +184,14 @@ def _booleans_as_numbers(operands: list[exp.Expr], types: list[SqlType]) -> None
                 cast(operand, "INTEGER")
 
 
-def _used_as_number(node: exp.Expr) -> bool:
+def _used_as_number(node: exp.Expr, column: Column) -> bool:
     user = user_of(node)
     if user is None:
         return False
     if isinstance(user, _NUMERIC_ONLY):
         return True
+    if column.type.labels:  # where it meets another operand, that one's type decides
+        return isinstance(user, exp.Cast) and user.is_type(*exp.DataType.NUMERIC_TYPES)
     literals = [one for part in user.iter_expressions() for one in part.find_all(exp.Literal)]
     has_text = any(literal.is_string for literal in literals)
     if isinstance(user, ORDERINGS):

@@ -51,8 +51,8 @@ TEXT_TYPE = SqlType("VARCHAR", Kind.TEXT)
 class Traits:
     """What reading a file showed about a column."""
 
-    numerals: bool = False
-    """It is whole numbers kept as text for their leading zeros, and may be used as either."""
+    numerals: str = ""
+    """The type of the numbers that it keeps as text, as for their leading zeros. It is either."""
     remark: str = ""
     """Why it is text, for someone who takes it for a number."""
     fault: str = ""
@@ -60,6 +60,11 @@ class Traits:
     caution: str = ""
     order: tuple[float, ...] = ()
     """The declared order of categories that are numbers, unless it is the ascending one."""
+    label: str = ""
+    codes: tuple[tuple[str, str], ...] = ()
+    """Each value label with its code."""
+    holds_labels: bool = False
+    """Whether its values are those labels, as an ENUM, and not the codes."""
 
 
 PLAIN = Traits()

@@ -35,6 +35,15 @@ def peers(node: exp.Expr) -> list[exp.Expr]:
     return []
 
 
+def matched(node: exp.Expr) -> list[exp.Expr]:
+    """A value, and those that it is looked for among."""
+    if isinstance(node, exp.Case) and node.this is not None:
+        return [node.this, *(case.this for case in node.args["ifs"])]
+    if isinstance(node, exp.In | exp.Nullif | exp.NullSafeEQ | exp.NullSafeNEQ):
+        return list(node.iter_expressions())
+    return []
+
+
 def wrap(node: exp.Expr, template: str) -> exp.Expr:
     """Puts `template` in the node's place. The node stays below it, for those who read the tree."""
     wrapper = exp.Var(this=template.replace("{}", to_sql(node), 1))

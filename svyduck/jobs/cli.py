@@ -124,27 +124,36 @@ def sql(
 
 
 @app.command()
-def describe(file: Annotated[str, typer.Argument(help="A data file, glob or folder.")]) -> None:
-    """Show a file's columns, and any preset that fits them."""
+def describe(
+    file: Annotated[str, typer.Argument(help="A data file, glob or folder.")],
+    layout: Annotated[str | None, typer.Option(help="A DDI codebook or a SAS program.")] = None,
+    member: Annotated[str | None, typer.Option(help="A pattern for the files in a .zip.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="A sheet of an .xlsx.")] = None,
+    table: Annotated[str | None, typer.Option(help="A table in a .duckdb file.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="Such as cp1251.")] = None,
+) -> None:
+    """Show a file's columns with their labels, and any preset that fits them."""
     try:
-        with open_dataset(source := read(file), DuckDB(), ()) as dataset:
+        source = read(
+            file, layout=layout, member=member, sheet=sheet, table=table, encoding=encoding
+        )
+        with open_dataset(source, DuckDB(), ()) as dataset:
             rows = dataset.session.fetch(f"SELECT count(*) FROM {dataset.rows}").item()
         columns = dataset.scope.columns
         presets = fitting_presets(source, list(columns))
     except SvyduckError as error:
         _complain(str(error))
         raise typer.Exit(FAILED) from None
-    table = pl.DataFrame(
-        [
-            (name, c.type.sql, c.traits.fault or c.traits.caution or c.traits.remark)
-            for name, c in columns.items()
-        ],
-        ["column", "type", "note"],
-        orient="row",
-    )
+    traits = [column.traits for column in columns.values()]
+    described = {
+        "column": list(columns),
+        "type": [column.type.sql for column in columns.values()],
+        "label": [one.label for one in traits],
+        "note": [one.fault or one.caution or one.remark for one in traits],
+    }
+    shown = pl.DataFrame({name: texts for name, texts in described.items() if any(texts)})
     fits = [f"Preset {name}: {design}" for name, design in presets.items()] or ["No preset fits."]
-    shown = table if any(table["note"]) else table.drop("note")
-    print(as_text([f"{file}: {rows:,} rows, {len(table):,} columns", *fits], shown, len(table)))
+    print(as_text([f"{file}: {rows:,} rows, {len(shown):,} columns", *fits], shown, len(shown)))
 
 
 @app.command()

@@ -3,7 +3,6 @@
 import graphlib
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from svyduck.errors import SourceError
@@ -97,11 +96,13 @@ class JobFiles:
     def _fault_of_table(self, name: str, database: Path) -> str | None:
         """Only a table that svyduck made is ever replaced, but the job may read such a table."""
         for call in parts_of(self._job.design_calls):
-            if isinstance(call, Call) and call.name == "duckdb":
-                table = call.arguments["table"].split(".")[-1]
-                is_named = table.casefold() == name.casefold()
-                if is_named and same_file(call.arguments["database"], database):
-                    return f"has the table {table!r}, which is an input of the job"
+            if not isinstance(call, Call) or call.name not in ("duckdb", "read"):
+                continue
+            paths = _paths(call) if call.name == "read" else [call.arguments["database"]]
+            table = (call.arguments.get("table") or name).split(".")[-1]
+            is_named = table.casefold() == name.casefold()
+            if is_named and database.exists() and any(same_file(p, database) for p in paths):
+                return f"has the table {table!r}, which is an input of the job"
         return None
 
     def _writers_for(self, reader: Analysis) -> list[str]:
@@ -124,14 +125,11 @@ class JobFiles:
         return Inputs.of_all(parts)
 
 
-def files_read(call: Call) -> list[Path]:
-    """By a call of `read`. Raises if there are none."""
-    try:
-        source = read(**call.arguments)
-        assert isinstance(source, Files)
-        return source.files()
-    except SourceError as error:
-        raise JobError(call.line, str(error)) from None
+def files_of(call: Call) -> Files:
+    """The source that a call of `read` makes."""
+    source = read(**call.arguments)
+    assert isinstance(source, Files)
+    return source
 
 
 def _inputs_of_call(call: Call) -> Inputs:
@@ -141,14 +139,11 @@ def _inputs_of_call(call: Call) -> Inputs:
         return inputs_of_query(call.arguments["sql"], call.arguments.keys() - {"sql"}, Catalog())
     if call.name != "read":
         return Inputs()
-    parts = []
-    for path in _paths(call):
-        try:
-            files = files_read(replace(call, arguments=call.arguments | {"path": path}))
-            parts.append(Inputs(tuple(map(str, files))))
-        except JobError:  # the analysis will report it; until then, anything there may be meant
-            parts.append(Inputs.named([path]))
-    return Inputs.of_all(parts)
+    try:
+        return files_of(call).inputs()
+    except SourceError:  # the analysis will report it; until then, anything there may be meant
+        others = (call.arguments.get(option) for option in ("layout", "catalog"))
+        return Inputs.named([*_paths(call), *(path for path in others if isinstance(path, str))])
 
 
 def _paths(call: Call) -> list[str]:

@@ -12,10 +12,12 @@ from pathlib import Path
 
 import svyduck
 from svyduck.engines.templates import FOLDER
+from svyduck.errors import SourceError
 from svyduck.jobs.calls import Call, Reference, parts_of
-from svyduck.jobs.files import files_read
+from svyduck.jobs.files import files_of
 from svyduck.jobs.job import Analysis, Job
 from svyduck.jobs.steady import is_steady_query, is_steady_text
+from svyduck.jobs.syntax import JobError
 from svyduck.sources.database import is_stored_table
 
 
@@ -28,11 +30,11 @@ def fingerprint(job: Job, analysis: Analysis) -> str | None:
             pieces.append(earlier := fingerprint(job, job.analyses[part.name]))
             is_known = is_known and earlier is not None
             continue
-        is_known = is_known and _is_steady(part)
         for file in filter(Path.exists, _files(part)):
             # The time of the last change of status cannot be set back, as that of modification can.
             status = file.stat()
             pieces.append((str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+        is_known = is_known and _is_steady(part)
     return hashlib.sha256(repr(pieces).encode()).hexdigest() if is_known else None
 
 
@@ -56,7 +58,10 @@ def _files(call: Call) -> list[Path]:
     if call.name == "duckdb":
         database = Path(os.path.realpath(os.path.expanduser(call.arguments["database"])))
         return [database, database.with_name(f"{database.name}.wal")]
-    return files_read(call) if call.name == "read" else []
+    try:
+        return files_of(call).files() if call.name == "read" else []
+    except SourceError as error:
+        raise JobError(call.line, str(error)) from None
 
 
 def _is_steady(call: Call) -> bool:
@@ -65,7 +70,7 @@ def _is_steady(call: Call) -> bool:
     if call.name == "query":
         return is_steady_query(call.arguments["sql"], call.arguments.keys() - {"sql"})
     if call.name in ("read", "spark"):
-        return call.name == "read"
+        return call.name == "read" and files_of(call).is_stored()
     return all(map(is_steady_text, _texts(call.arguments)))
 
 

@@ -13,6 +13,7 @@ from svyduck.engines.opening import open_session
 from svyduck.engines.session import Session
 from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.errors import EmptySource, ExpressionError, SourceError
+from svyduck.expressions import labelled
 from svyduck.expressions.compiler import Compiled, compile_text, compile_tree
 from svyduck.expressions.parsing import to_sql
 from svyduck.expressions.quoting import identifier, place_in, string
@@ -32,7 +33,9 @@ class Variable:
     traits: Traits = PLAIN
 
     def as_number(self, role: str) -> str:
-        if not (self.type.kind.is_number or self.traits.numerals):
+        if coded := labelled.as_number(self.sql, self.type, self.traits):
+            return f"CAST({coded[0]} AS DOUBLE)"
+        if not self.type.kind.is_number:
             advice = self.traits.remark or {
                 Kind.TEXT: "Compare it with a category, as in x = 'Yes', or cast it to DOUBLE.",
                 Kind.TIME: "Make it a number, as in year(x) or epoch(x).",
@@ -58,7 +61,9 @@ class Variable:
         text, sql = self.text, self.sql
         if self.type.kind is Kind.BOOLEAN:
             return sql
-        if not self.type.kind.is_number:
+        if self.type.labels and (coded := labelled.as_number(sql, self.type, self.traits)):
+            sql = coded[0]
+        elif not self.type.kind.is_number:
             raise ExpressionError(
                 f"The condition {text!r} is {self.type.kind.value}. Compare it with a value."
             )
@@ -215,9 +220,16 @@ def _scope(session: Session, binding: Binding) -> Scope:
             names[: len(own)] = own
     columns = {}
     for name, (engine_name, sql_type) in zip(names, types.items(), strict=True):
-        traits = binding.traits.get(name, PLAIN)
-        if sql_type.kind is not Kind.TEXT:  # a query has made something else of it
-            order = traits.order if sql_type.kind.is_number else ()
-            traits = Traits(caution=traits.caution, order=order)
+        traits = _still_true(binding.traits.get(name, PLAIN), sql_type)
         columns[name] = Column(engine_name, sql_type, traits)
     return Scope(columns)
+
+
+def _still_true(traits: Traits, sql_type: SqlType) -> Traits:
+    """A query may have made something else of a column, and kept its name."""
+    if sql_type.kind is not Kind.TEXT:
+        traits = replace(traits, numerals="", remark="", fault="")
+    if not sql_type.kind.is_number:
+        traits = replace(traits, order=())
+    holds_labels = bool(traits.codes) and [label for label, _ in traits.codes] == sql_type.labels
+    return traits if holds_labels == traits.holds_labels else replace(traits, codes=())

@@ -75,3 +75,12 @@ def _matches(pattern: str, path: Location) -> bool:
 def _folded(path: Location) -> str:
     real = os.path.realpath(os.path.expanduser(os.fspath(path).replace("\0", "")))
     return unicodedata.normalize("NFC", real).casefold()
+
+
+def stamp(file: Location) -> tuple[int, ...] | None:
+    """It differs if the file has changed."""
+    try:
+        status = os.stat(file)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns, status.st_ino

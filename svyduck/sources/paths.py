@@ -2,11 +2,17 @@
 
 import glob
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from svyduck.errors import SourceError, listing, suggestion
-from svyduck.sources.formats.identify import PARQUET, by_name, unreadable
+from svyduck.sources.formats.data_file import unreadable
+from svyduck.sources.formats.identify import PARQUET, by_name
+from svyduck.sources.table_logs import current_files
+
+# As Hive, Spark and Trino name the parts of a table.
+_PART = re.compile(r"part-(r-|m-)?\d{5}.*|\d{6}_\d+.*")
 
 
 def find_files(patterns: Sequence[str], folder: str) -> list[Path]:
@@ -15,6 +21,12 @@ def find_files(patterns: Sequence[str], folder: str) -> list[Path]:
         if file in seen:
             raise SourceError(f"{file} is named twice, which would double its rows. Name it once.")
         seen.add(file)
+    for file in seen:
+        if file.lower().endswith(".gz") and file[:-3] in seen:
+            raise SourceError(
+                f"{file[:-3]} is there both plain and gzipped, which would double its rows. "
+                "Remove one, or name the ones to read with a glob, such as '*.gz'."
+            )
     return files
 
 
@@ -26,16 +38,30 @@ def _expand(pattern: str, folder: str) -> list[Path]:
         )
     path = Path(folder, pattern)
     if pattern and path.exists():
-        matches = [path]
+        files = current_files(_data_in(path), path) if path.is_dir() else [path]
     else:
-        found = glob.glob(pattern, root_dir=folder, recursive=True)
-        matches = [Path(folder, name) for name in sorted(found) if not _is_marker(Path(name))]
-    if not matches:
-        raise SourceError(f"No file matches {pattern!r}. {_nearby(path)}")
-    files = [file for m in matches for file in (_data_in(m) if m.is_dir() else [m])]
+        found = sorted(glob.glob(pattern, root_dir=folder, recursive=True))
+        matches = [Path(folder, name) for name in found if not _is_aside(Path(name), pattern)]
+        if not matches:
+            raise SourceError(f"No file matches {pattern!r}. {_nearby(path)}")
+        files = [file for m in matches for file in (_data_in(m) if m.is_dir() else [m])]
+        files = current_files(list(dict.fromkeys(files)), None)
     if not files:
         raise SourceError(f"There is no data file in the folder {pattern!r}.")
-    return list(dict.fromkeys(files))
+    return files
+
+
+def _is_staging(folder: str) -> bool:
+    """Such a folder holds partial copies, unless it is a partition such as _name=value."""
+    return folder[0] in "._" and "=" not in folder
+
+
+def _is_aside(match: Path, pattern: str) -> bool:
+    """Whether a wildcard has led to a marker, or into a staging folder."""
+    named = Path(pattern).parts
+    return _is_marker(match) or any(
+        _is_staging(folder) and folder not in named for folder in match.parent.parts
+    )
 
 
 def _is_marker(path: Path) -> bool:
@@ -51,13 +77,20 @@ def _data_in(top: Path) -> list[Path]:
 
     files: list[Path] = []
     for folder, folders, names in os.walk(top, onerror=fail, followlinks=True):
-        # Hidden and staging folders hold partial copies; _name=value is a partition.
-        folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
+        folders[:] = [name for name in folders if not _is_staging(name)]
         paths = [Path(folder, name) for name in names if not name.startswith(".")]
         files += [path for path in paths if not _is_marker(path)]
-    if native := [file for file in files if _is_parquet(file)]:
+    native = {file for file in files if _is_parquet(file)}
+    for file in files:
+        is_unknown = file not in native and by_name(file) is None and file.suffix != ".crc"
+        if is_unknown and _PART.fullmatch(file.name) and file.stat().st_size:
+            raise SourceError(
+                f"{file} is named as a part of a table, but its format is not known, and leaving "
+                "it out would lose rows. Give it an extension such as .csv, or move it away."
+            )
+    if native:
         return sorted(native)
-    others = [file for file in files if by_name(file) and file.suffix.lower() != ".txt"]
+    others = [file for file in files if by_name(file) and not _is_read_me(file)]
     if len(kinds := {str(by_name(file)) for file in others}) > 1:
         raise SourceError(
             f"The folder {top} has files of several formats ({listing(sorted(kinds))}), which may "
@@ -66,9 +99,14 @@ def _data_in(top: Path) -> list[Path]:
     return sorted(others)
 
 
+def _is_read_me(path: Path) -> bool:
+    return path.suffix.lower() == ".txt" and not _PART.match(path.name)
+
+
 def _is_parquet(path: Path) -> bool:
-    """Hive and Trino write their parts with no suffix."""
-    if path.suffix:
+    """Hive and Trino write their parts with no suffix, and Spark with one such as .c000."""
+    may_be_a_part = not path.suffix or path.suffix[-1].isdigit() or _PART.match(path.name)
+    if by_name(path) or not may_be_a_part:
         return by_name(path) == PARQUET
     try:
         with path.open("rb") as file:

@@ -9,6 +9,7 @@ import polars as pl
 
 from svyduck.engines.templates import render, select
 from svyduck.errors import DesignError, ExpressionError, is_number
+from svyduck.expressions.labelled import label_of
 from svyduck.expressions.quoting import as_decimal, string
 from svyduck.expressions.scope import Kind
 from svyduck.sources.base import Source
@@ -154,6 +155,8 @@ def _shared_type(variable: Variable) -> str:
 def _as_text(variable: Variable, value: object) -> str:
     """As the engine reads it. What cannot equal a value of the variable stays unreadable."""
     kind = variable.type.kind
+    if label := label_of(value, variable.type, variable.traits):
+        return label
     if not kind.is_number:
         return str(int(value) if isinstance(value, float) and value.is_integer() else value)
     number = as_decimal(str(value))

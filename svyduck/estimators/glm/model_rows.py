@@ -117,7 +117,8 @@ def _store(
     dataset.session.announce("Reading rows")
     # Numbers are stored as narrow as they came, and widened as they are read.
     columns = {
-        n: sql if variables[n].traits.numerals else variables[n].sql for n, sql in numbers.items()
+        n: variables[n].sql if variables[n].type.kind.is_number else sql
+        for n, sql in numbers.items()
     }
     columns |= {name: categories[name].code(dataset, one, searched) for name, one in coded.items()}
     sample = sampling.hold(dataset, columns, " AND ".join(f"{c} IS NOT NULL" for c in columns))

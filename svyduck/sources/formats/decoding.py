@@ -1,13 +1,14 @@
-"""Reads a text file in any encoding, as blocks of whole lines that end in a line feed."""
+"""Finds the encoding of text, and reads a file as blocks of whole lines."""
 
 import codecs
 import io
 import re
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import replace
 
 from svyduck.errors import SourceError
-from svyduck.sources.formats.identify import open_bytes
+from svyduck.expressions.scope import Traits
+from svyduck.sources.formats.data_file import DataFile
 
 BLOCK = 1 << 21
 _MARKS = {
@@ -22,14 +23,17 @@ _UTF8_LETTER = rb"[\xc3-\xc5][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]"
 _NOT_WESTERN = rb"[\xc0-\xff]{4}|[\x81\x8d\x8f\x90\x9d]"
 
 
-def find_encoding(file: Path, given: str | None, cautions: list[str]) -> str:
-    with open_bytes(file) as opened:
+def find_encoding(
+    file: DataFile, given: str | None, cautions: list[str], declared: str | None = None
+) -> str:
+    """`declared` is a codebook's, which the file may have lost by being saved again."""
+    with file.open() as opened:
         head = opened.read(4096)
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
     if marked and given and not codecs.lookup(given).name.startswith(marked):
         raise SourceError(f"{file} is marked as {marked}, but encoding={given!r}. Leave that out.")
     if known := marked or given:
-        return known
+        return codecs.lookup(known).name
     for name, start in (("utf-16-le", 1), ("utf-16-be", 0)):
         if head[start::2].count(0) > len(head) / 4:
             return name
@@ -38,16 +42,16 @@ def find_encoding(file: Path, given: str | None, cautions: list[str]) -> str:
         for block in _raw_blocks(file):
             decoder.decode(block)
     except UnicodeDecodeError:
-        return _code_page(file, cautions)
+        return declared if declared and declared != "utf-8" else _code_page(file, cautions)
     return "utf-8"
 
 
-def _raw_blocks(file: Path) -> Iterator[bytes]:
-    with open_bytes(file) as opened:
+def _raw_blocks(file: DataFile) -> Iterator[bytes]:
+    with file.open() as opened:
         yield from iter(lambda: opened.read(BLOCK), b"")
 
 
-def _code_page(file: Path, cautions: list[str]) -> str:
+def _code_page(file: DataFile, cautions: list[str]) -> str:
     example = ""
     for block in _raw_blocks(file):
         if block.isascii():
@@ -71,8 +75,8 @@ def _code_page(file: Path, cautions: list[str]) -> str:
     return "cp1252"
 
 
-def text_blocks(file: Path, encoding: str) -> Iterator[str]:
-    with io.TextIOWrapper(open_bytes(file), encoding) as opened:
+def text_blocks(file: DataFile, encoding: str) -> Iterator[str]:
+    with file.open() as stored, io.TextIOWrapper(stored, encoding) as opened:
         try:
             block = (opened.read(BLOCK) + opened.readline(BLOCK)).lstrip("\ufeff")
             while block:
@@ -82,10 +86,62 @@ def text_blocks(file: Path, encoding: str) -> Iterator[str]:
                     )
                 following = opened.read(BLOCK) + opened.readline(BLOCK)
                 # DOS ended a file with Ctrl-Z.
-                yield block if following else block.rstrip("\x1a") + "\n"
+                yield block if following else block.rstrip("\x1a").removesuffix("\n") + "\n"
                 block = following
         except UnicodeError as error:
             raise SourceError(
                 f"{file} is cut short, or is not {encoding} ({error}). "
                 "Save it again, or give another encoding= in sd.read."
             ) from None
+
+
+class TextDecoder:
+    """Decodes the values of one variable in a binary file, which come as if they were Latin-1.
+
+    Unless an encoding is given, the first value that is not ASCII decides it.
+    """
+
+    def __init__(self, file: DataFile, name: str, given: str | None) -> None:
+        self._file, self._name, self._given = file, name, given
+        self._encoding = given
+        self.traits = Traits()
+
+    def __call__(self, text: str) -> str:
+        if text.isascii():
+            return text
+        raw = text.encode("latin-1")
+        # SAS and SPSS cut text at a number of bytes, which may be within a letter.
+        is_utf8 = re.search(_UTF8_LETTER, raw) is not None or _decodes(raw, "utf-8")
+        self._encoding = self._encoding or ("utf-8" if is_utf8 else "cp1252")
+        is_guessed = self._given is None and self._encoding == "cp1252"
+        try:
+            decoded = codecs.getincrementaldecoder(self._encoding)().decode(raw)
+        except UnicodeError:
+            return self._refuse(text)
+        if is_guessed and (is_utf8 or re.search(_NOT_WESTERN + rb"|[\x80-\xff]{4}", raw)):
+            return self._refuse(text)
+        if is_guessed and not self.traits.caution:
+            caution = (
+                f"In {self._file}, {self._name!r} is not UTF-8, so it was read as Windows-1252, "
+                f"which gives {decoded!r}. To confirm or change that, give "
+                "sd.read(path, encoding='cp1252')."
+            )
+            self.traits = replace(self.traits, caution=caution)
+        return decoded
+
+    def _refuse(self, text: str) -> str:
+        known = self._given or "UTF-8 throughout, nor Western European text"
+        fault = (
+            f"In {self._file}, {self._name!r} is not {known}: it has {text[:40]!r}. "
+            "Give its code page, as in sd.read(path, encoding='cp1251')."
+        )
+        self.traits = replace(self.traits, fault=fault)
+        return text
+
+
+def _decodes(raw: bytes, encoding: str) -> bool:
+    try:
+        raw.decode(encoding)
+    except UnicodeError:
+        return False
+    return True

@@ -1,81 +1,78 @@
 """Tells a file's format from its name, and checks that against its first bytes."""
 
-import gzip
 import re
-import zlib
 from pathlib import Path
-from typing import IO
 
 from svyduck.errors import SourceError
+from svyduck.sources.formats.data_file import READ_ERRORS, DataFile, unreadable
 
-PARQUET, TEXT = "Parquet", "delimited text"
+PARQUET, TEXT, FIXED = "Parquet", "delimited text", "fixed-width"
 XPT, SAS, STATA, SPSS = "SAS transport", "SAS", "Stata", "SPSS"
+ZIP, EXCEL, DATABASE, DDI = "ZIP", "Excel", "DuckDB", "DDI"
+# A folder is searched for these.
 SUFFIXES = {
     **dict.fromkeys((".parquet", ".parq", ".pq"), PARQUET),
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ".psv"), TEXT),
     **{".xpt": XPT, ".sas7bdat": SAS, ".dta": STATA, ".sav": SPSS, ".zsav": SPSS},
 }
+# These are read only when named, since beside data they are usually copies or codebooks.
+CONTAINERS = {".zip": ZIP, ".xlsx": EXCEL, ".xlsm": EXCEL, ".duckdb": DATABASE, ".xml": DDI}
 _SIGNATURES = {
     PARQUET: rb"PAR1[\x00-\x1f]",
     XPT: rb"HEADER RECORD\*{7}LIB",
     SAS: rb"\x00{12}\xc2\xea\x81\x60",
     STATA: rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     SPSS: rb"\$FL[23]",
+    ZIP: rb"PK(\x03\x04|\x05\x06)",
+    DATABASE: rb"(?s).{8}DUCK..\x00\x00",
 }
 _OTHERS = {
-    "a ZIP archive or Excel workbook. Unpack it, or save the sheet as CSV": rb"PK\x03\x04",
-    "an Excel workbook. Save the sheet as CSV": rb"\xd0\xcf\x11\xe0",
+    "an old or encrypted Excel workbook. Save it as .xlsx, with no password": rb"\xd0\xcf\x11\xe0",
     "a web page, as a failed download leaves. Download it again": rb"(?i)\s*<(!doctype|html|\?xml)",
     "a SAS CPORT file. Export it from SAS with the XPORT engine": rb"\*\*COMPRESSED\*\*",
 }
-_GZIP = b"\x1f\x8b"
-READ_ERRORS = (OSError, EOFError, zlib.error)
 
 
 def by_name(path: Path) -> str | None:
-    return SUFFIXES.get(Path(re.sub(r"\.gz$", "", path.name.lower())).suffix)
+    return SUFFIXES.get(DataFile(path).suffix)
 
 
-def is_gzipped(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == _GZIP
-
-
-def open_bytes(path: Path) -> IO[bytes] | gzip.GzipFile:
-    return gzip.open(path) if is_gzipped(path) else path.open("rb")
-
-
-def unreadable(path: Path, error: BaseException) -> SourceError:
-    if reason := getattr(error, "strerror", None):
-        return SourceError(f"{path} cannot be read: {reason}.")
-    reason = str(error).strip().split("\n")[0].rstrip(".")
-    return SourceError(f"{path} is cut short or damaged ({reason}). Fetch or save it again.")
-
-
-def identify(path: Path) -> str:
+def identify(file: DataFile, *, has_layout: bool = False) -> str:
+    """With a layout, any file that is in no other format is text."""
     try:
-        with open_bytes(path) as file:
-            head, gzipped = file.read(256), isinstance(file, gzip.GzipFile)
+        with file.open() as opened:
+            head = opened.read(256)
+        gzipped = file.is_gzipped()
     except READ_ERRORS as error:
-        raise unreadable(path, error) from None
+        raise unreadable(file, error) from None
     if not head:
-        raise SourceError(f"{path} is empty. Fetch or save it again.")
+        raise SourceError(f"{file} is empty. Fetch or save it again.")
+    named = (SUFFIXES | CONTAINERS).get(file.suffix, TEXT if has_layout else None)
+    if named == DDI:
+        return DDI
     for what, signature in _OTHERS.items():
         if re.match(signature, head):
-            raise SourceError(f"{path} is {what}.")
-    named = by_name(path)
+            raise SourceError(f"{file} is {what}.")
     found = next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), None)
     if found is None and named == TEXT:
         return TEXT
+    if found is None and named:
+        raise SourceError(
+            f"{file} is not a {named} file, although it is named as one. Check its extension."
+        )
     if found is None:
         raise SourceError(
-            f"{path} is not a {named} file, although it is named as one. Check its extension."
-            if named
-            else f"The format of {path} is not known. Give it one of {', '.join(SUFFIXES)}."
+            f"The format of {file} is not known. If it is fixed-width, give layout= in sd.read. "
+            f"Otherwise give it one of {', '.join(SUFFIXES | CONTAINERS)}."
         )
-    if named not in (None, found) or (named is None and found != PARQUET):
-        suffix = next(suffix for suffix, kind in SUFFIXES.items() if kind == found)
-        raise SourceError(f"{path} is a {found} file. Rename it to end in {suffix}.")
+    if found == ZIP and named not in (ZIP, EXCEL):
+        raise SourceError(
+            f"{file} is a ZIP archive or Excel workbook. Rename it to end in .zip or .xlsx."
+        )
+    found = EXCEL if (found, named) == (ZIP, EXCEL) else found
+    if named != found and not (named is None and found in (PARQUET, DATABASE)):
+        suffix = next(suffix for suffix, kind in (SUFFIXES | CONTAINERS).items() if kind == found)
+        raise SourceError(f"{file} is a {found} file. Rename it to end in {suffix}.")
     if gzipped:
-        raise SourceError(f"{path} is a gzipped {found} file. Unpack it first.")
+        raise SourceError(f"{file} is a gzipped {found} file. Unpack it first.")
     return found

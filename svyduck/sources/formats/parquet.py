@@ -1,39 +1,102 @@
 """Parquet files, grouped by their columns."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
+import polars as pl
 import pyarrow.parquet
 
 from svyduck.engines.session import Session
 from svyduck.errors import SourceError
 from svyduck.expressions.quoting import identifier
-from svyduck.sources.formats.identify import unreadable
-from svyduck.sources.formats.parts import Field, Part
+from svyduck.sources import orders
+from svyduck.sources.formats.data_file import unreadable
+from svyduck.sources.formats.fields import Field, Part
+from svyduck.sources.formats.partitions import Partitions, named_folders
+from svyduck.sources.inputs import stamp
 
 
-def parquet_parts(session: Session, files: Sequence[Path]) -> list[Part]:
-    groups: dict[tuple[tuple[str, str], ...], list[str]] = {}
-    counts: dict[str, int] = {}
-    for file in files:
-        try:
-            with file.open("rb") as opened:
-                found = pyarrow.parquet.ParquetFile(opened)
-                schema, counts[str(file)] = found.schema_arrow, found.metadata.num_rows
-        except (OSError, pyarrow.ArrowException) as error:
-            raise unreadable(file, error) from None
+@dataclass(frozen=True)
+class _Footer:
+    """What a file says of itself."""
+
+    path: Path
+    columns: tuple[tuple[str, str], ...]
+    count: int
+    orders: orders.Orders
+
+
+def parquet_parts(session: Session, files: Sequence[Path], partitions: Partitions) -> list[Part]:
+    groups: dict[object, list[_Footer]] = {}
+    for footer in map(_footer, files):
+        folders = tuple(name for name, _ in named_folders(footer.path))
+        usable = partitions.values(footer.path, [name for name, _ in footer.columns])
+        # The engine reads partitions far faster, but lets one replace a column of the file.
+        by_hand = None if len(usable) == len(folders) else tuple(usable.items())
+        groups.setdefault((footer.columns, folders, by_hand), []).append(footer)
+    return [_part(session, footers, partitions) for footers in groups.values()]
+
+
+def unpacked_fields(session: Session, file: Path) -> list[Field]:
+    """Of a file in a temporary folder, whose path says nothing about it."""
+    footer = _footer(file)
+    return _fields(session, session.parquet([str(file)], partitions=False), [footer])
+
+
+def _part(session: Session, footers: list[_Footer], partitions: Partitions) -> Part:
+    first, names = footers[0], [name for name, _ in footers[0].columns]
+    usable = partitions.values(first.path, names)
+    by_engine = len(usable) == len(named_folders(first.path))
+    rows = session.parquet([str(footer.path) for footer in footers], partitions=by_engine)
+    fields = _fields(session, rows, footers)
+    if not by_engine:
+        fields += partitions.fields(usable)
+    count = sum(footer.count for footer in footers)
+    is_as_stored = by_engine and not any(field.order for field in fields)
+    return Part(str(first.path), rows, fields, count, is_as_stored=is_as_stored)
+
+
+def _fields(session: Session, rows: str, footers: list[_Footer]) -> list[Field]:
+    names, types = [name for name, _ in footers[0].columns], session.types(f"SELECT * FROM {rows}")
+    fields = []
+    # The engine renames a column that differs from another only by case, and adds partitions.
+    for name, engine_name in zip([*names, *list(types)[len(names) :]], types, strict=True):
+        field = Field(name, identifier(engine_name), types[engine_name])
+        if all(name in footer.orders for footer in footers):
+            order = orders.merged([footer.orders[name] for footer in footers])
+            field = replace(field, order=tuple(order) if orders.enum_type(order) else ())
+        fields.append(field)
+    return fields
+
+
+def _footer(file: Path) -> _Footer:
+    try:
+        with file.open("rb") as opened:
+            parquet = pyarrow.parquet.ParquetFile(opened)
+            schema, count = parquet.schema_arrow, parquet.metadata.num_rows
         if len(set(schema.names)) < len(schema.names):
             raise SourceError(f"{file} has two columns of the same name. Rename one.")
-        groups.setdefault(tuple((f.name, str(f.type)) for f in schema), []).append(str(file))
+        is_ordered = any(map(_is_enum, schema)) or orders.ordered_columns(schema)
+        declared = _declared_orders(file, stamp(file)) if is_ordered else {}
+    except (OSError, pyarrow.ArrowException) as error:
+        raise unreadable(file, error) from None
+    return _Footer(file, tuple((f.name, str(f.type)) for f in schema), count, declared)
 
-    parts = []
-    for columns, paths in groups.items():
-        rows = session.parquet(paths)
-        types = session.types(f"SELECT * FROM {rows}")
-        # The engine renames a column that differs from another only by case, and adds partitions.
-        names = [*(name for name, _ in columns), *list(types)[len(columns) :]]
-        fields = [
-            Field(n, identifier(own), types[own]) for n, own in zip(names, types, strict=True)
-        ]
-        parts.append(Part(paths[0], rows, fields, sum(counts[path] for path in paths)))
-    return parts
+
+def _is_enum(field: pyarrow.Field) -> bool:
+    return any(key.startswith(b"_PL_ENUM") for key in field.metadata or ())
+
+
+@lru_cache(maxsize=1024)
+def _declared_orders(file: Path, version: object) -> orders.Orders:
+    """Polars keeps an order in the footer. Arrow keeps it in the pages, which must be read."""
+    with file.open("rb") as opened:
+        parquet = pyarrow.parquet.ParquetFile(opened)
+        declared = {}
+        if any(map(_is_enum, parquet.schema_arrow)):
+            with file.open("rb") as again:
+                declared = orders.of_polars(pl.Schema(pl.read_parquet_schema(again)))
+        names = [n for n in orders.ordered_columns(parquet.schema_arrow) if n not in declared]
+        return declared | orders.of_batches(names, parquet.iter_batches(columns=names))

@@ -1,115 +1,124 @@
-"""SAS, Stata and SPSS files, read by polars-readstat."""
+"""Converts SAS, Stata and SPSS files, and describes their columns from their dictionaries."""
 
-import mmap
-from collections import Counter
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from svyduck.engines.session import Session, rows_per_group
-from svyduck.errors import SourceError
-from svyduck.expressions.quoting import array, double, string
-from svyduck.expressions.scope import TEXT_TYPE, Kind
-from svyduck.sources.formats.identify import SAS, STATA, XPT, unreadable
+from svyduck.engines.session import Session
+from svyduck.engines.templates import aggregate
+from svyduck.errors import SourceError, SvyduckError, lack_of_room
+from svyduck.expressions.scope import Kind, SqlType
+from svyduck.sources.formats.calendars import calendar_of
+from svyduck.sources.formats.data_file import DataFile, unreadable
+from svyduck.sources.formats.exact_reader import ExactReader, code_text
+from svyduck.sources.formats.fields import Field
+from svyduck.sources.formats.identify import XPT
 from svyduck.sources.formats.options import ReadOptions
-from svyduck.sources.formats.parts import Field, without_codes
-
-_CARD = 80
+from svyduck.sources.formats.statistical_rows import write_rows
 
 
 def convert_statistical(
-    session: Session, file: Path, kind: str, options: ReadOptions, target: Path
+    session: Session,
+    file: DataFile,
+    kind: str,
+    options: ReadOptions,
+    catalog: Path | None,
+    target: Path,
 ) -> list[Field]:
-    import polars_readstat
+    with file.on_disk(target.with_name("member")) as path:
+        try:
+            reader = write_rows(file, path, kind, options, target)
+        except SvyduckError:
+            raise
+        except UnicodeError:
+            raise SourceError(
+                f"{file} has a long string (strL) that is not UTF-8. In Stata, run unicode "
+                "translate on it, or recast that variable to str."
+            ) from None
+        # The readers raise plain exceptions, and one panics on some damaged files.
+        except (Exception, pl.exceptions.PanicException) as error:
+            raise (error if lack_of_room(error) else unreadable(file, error)) from None
+
+    rows = session.parquet([str(target)], partitions=False)
+    types, dictionary = session.types(f"SELECT * FROM {rows}"), reader.dictionary
+    formats = _read_catalog(catalog, options.encoding) if catalog else None
+    names, _ = reader.decoded(dictionary.column_names, "the variables' names")
+    fields = []
+    for j, (stored, name) in enumerate(zip(dictionary.column_names, names, strict=True)):
+        [label], _ = reader.decoded([dictionary.column_labels[j] or ""], name)
+        field = Field(name, f"c{j}", types[f"c{j}"], replace(reader.traits(stored), label=label))
+        display_format = dictionary.original_variable_types.get(stored)
+        if formats is None:
+            field = _with_labels(field, reader, stored)
+        else:
+            given = formats.get(_format_name(display_format or ""), {})
+            field = replace(field, value_labels=_by_code_text(given, reader.is_text(stored)))
+        if not reader.is_text(stored):
+            field = _with_special_values(session, rows, field, kind, options)
+            field = _with_calendar(session, rows, field, kind, display_format)
+        fields.append(field)
+    return fields
+
+
+def _with_labels(field: Field, reader: ExactReader, stored: str) -> Field:
+    given = _by_code_text(
+        reader.dictionary.variable_value_labels.get(stored, {}), reader.is_text(stored)
+    )
+    texts, traits = reader.decoded([*given, *given.values()], f"a label of {field.name}")
+    labels = dict(zip(texts[: len(given)], texts[len(given) :], strict=True))
+    return replace(field, value_labels=labels, label_traits=traits)
+
+
+def _by_code_text(labels: Mapping[Any, str], is_text: bool) -> dict[str, str]:
+    pairs = ((code.strip() if is_text else code_text(code), text) for code, text in labels.items())
+    return {code: text.strip() for code, text in pairs if text and text.strip() and code != "nan"}
+
+
+def _read_catalog(catalog: Path, encoding: str | None) -> dict[str, Mapping[Any, str]]:
+    """The labels of each SAS format."""
+    import pyreadstat
 
     try:
-        reader = polars_readstat.ScanReadstat(str(file))
-        names, metadata = list(reader.schema), reader.metadata
-        size = rows_per_group(len(names))
-        rows = polars_readstat.scan_readstat(
-            str(file), missing_string_as_null=True, preserve_order=True, batch_size=size
-        )
-        rows = rows.with_columns(pl.col(pl.String).str.strip_chars().replace("", None))
-        rows = rows.select(pl.nth(j).alias(f"c{j}") for j in range(len(names)))
-        rows.sink_parquet(target, row_group_size=size, compression="snappy")
-        labels = reader.metadata_df if options.labels else None
-    # The reader raises plain exceptions, and panics on some damaged files.
-    except (Exception, pl.exceptions.PanicException) as error:
-        raise unreadable(file, error) from None
-
-    copied = session.parquet([str(target)], partitions=False)
-    _require_whole(file, kind, metadata, session.fetch(f"SELECT count(*) FROM {copied}").item())
-    types = session.types(f"SELECT * FROM {copied}").items()
-    fields = [Field(name, *column) for name, column in zip(names, types, strict=True)]
-    if labels is None:
-        return fields
-    given = labels.select("name", "value_label_codes", "value_label_labels").drop_nulls().rows()
-    pairs = {name: dict(zip(codes, texts, strict=True)) for name, codes, texts in given}
-    return [
-        _labelled(
-            session, copied, without_codes(field, options.codes(field.name)), pairs[field.name]
-        )
-        if pairs.get(field.name)
-        else field
-        for field in fields
-    ]
+        _, dictionary = pyreadstat.read_sas7bcat(str(catalog), encoding, output_format="dict")
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        raise SourceError(
+            f"{catalog} cannot be read as a SAS format catalogue ({error}). "
+            "Give another as catalog=, or its encoding=."
+        ) from None
+    return {_format_name(name): labels for name, labels in dictionary.value_labels.items()}
 
 
-def _require_whole(file: Path, kind: str, metadata: dict[str, Any], rows: int) -> None:
-    """The reader stops quietly at the end of some files that were cut short."""
-    with file.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        whole = rows >= (metadata.get("row_count") or 0)
-        if kind == SAS:
-            pages = metadata["page_count"] * metadata["page_size"]
-            whole = len(data) >= metadata["header_length"] + pages
-        elif kind == STATA and data[:1] == b"<":
-            whole = b"</stata_dta>" in data[-100:]
-        elif kind == XPT:
-            start = data.find(b"HEADER RECORD*******OBS") + _CARD
-            if _holds(file, start, b"HEADER RECORD*******MEMB"):
-                raise SourceError(f"{file} holds several data sets. Export the one that you need.")
-            length = metadata["row_length"]
-            rest = data[len(data) - (len(data) - start) % length :]
-            whole = len(data) % _CARD == 0 and len(rest) < _CARD and not rest.strip(b" \0")
-    if not whole:
-        raise unreadable(file, EOFError(f"it stops after {rows:,} rows"))
+def _format_name(display_format: str) -> str:
+    return re.sub(r"\d*(\.\d*)?$", "", display_format.upper())
 
 
-def _holds(file: Path, start: int, header: bytes) -> bool:
-    with file.open("rb") as opened:
-        opened.seek(start)
-        return any(header in block for block in iter(lambda: opened.read(_CARD << 16), b""))
-
-
-def _labelled(session: Session, rows: str, field: Field, given: dict[str, str]) -> Field:
-    """A number of which most values have no label, such as a top-coded age, stays a number."""
-    is_text, width = (
-        field.type.kind is Kind.TEXT,
-        "FLOAT" if field.type.sql == "FLOAT" else "DOUBLE",
-    )
-    if not (is_text or field.type.kind.is_number):
+def _with_special_values(
+    session: Session, rows: str, field: Field, kind: str, options: ReadOptions
+) -> Field:
+    """A number whose codes for missing were kept is text, if it has any such as .a."""
+    if kind == XPT and options.codes(field.name) == ():
+        caution = f"{field.name!r} cannot keep special missing values from a SAS transport file."
+        return replace(field, traits=replace(field.traits, caution=caution))
+    if field.type.kind is not Kind.TEXT:
         return field
-    value = field.sql if is_text else f"CAST({field.sql} AS {width})"
-    most = 10_000 + 2 * len(given)
-    sql = f"SELECT DISTINCT {value} AS value FROM {rows} WHERE {value} IS NOT NULL LIMIT {most}"
-    found = session.fetch(sql)["value"]
-    keys = pl.Series(list(given)).str.strip_chars().cast(found.dtype, strict=False)
-    labels = {
-        code: text.strip()
-        for code, text in zip(keys, given.values(), strict=True)
-        if code is not None
-    }
-    codes = sorted(code for code in found if code == code)
-    if 2 * sum(code in labels for code in codes) < len(codes) or not codes:
-        return field
+    special = {"special": f"bool_or(starts_with({field.sql}, '.'))"}
+    if session.fetch(aggregate(rows, special)).item():
+        return replace(field, traits=replace(field.traits, numerals="DOUBLE"))
+    return replace(field, sql=f"CAST({field.sql} AS DOUBLE)", type=SqlType("DOUBLE", Kind.FLOAT))
 
-    shown = {code: code if is_text else f"{code:.15g}" for code in sorted({*codes, *labels})}
-    texts = {code: labels.get(code) or own for code, own in shown.items()}
-    uses = Counter(texts.values())
-    order = [f"{text} ({shown[code]})" if uses[text] > 1 else text for code, text in texts.items()]
-    listed = array(map(string if is_text else double, shown))
-    listed = listed if is_text else f"CAST({listed} AS {width}[])"
-    sql = f"{array(map(string, order))}[list_position({listed}, {value})]"
-    return replace(field, sql=sql, type=TEXT_TYPE, order=tuple(order))
+
+def _with_calendar(
+    session: Session, rows: str, field: Field, kind: str, display_format: str | None
+) -> Field:
+    """A column stays a number if a value does not fit, as a duration of over 24 hours does not."""
+    if not field.type.kind.is_number or (calendar := calendar_of(kind, display_format)) is None:
+        return field
+    number, (low, high) = f"CAST({field.sql} AS DOUBLE)", calendar.limits
+    unfit = {"unfit": f"bool_or({number} < {low} OR {number} >= {high})"}
+    if session.fetch(aggregate(rows, unfit)).item():
+        return field
+    return replace(field, sql=calendar.sql(number), type=SqlType(calendar.type, Kind.TIME))
