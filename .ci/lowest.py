@@ -8,5 +8,6 @@ project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_t
 for requirement in [*project["dependencies"], *project["optional-dependencies"]["plot"]]:
     name, version = re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()
     print(f"{name}=={version}")
-# Later versions warn of calls that the oldest matplotlib makes, and the tests allow no warning.
+# Later versions warn of calls that the oldest matplotlib and typer make, which fails the tests.
 print("pyparsing<3.3")
+print("click<8.4")

@@ -96,6 +96,7 @@ def nhanes(tmp_path):
     return frame, path
 
 
+@pytest.mark.script
 def test_the_anthropometry_example_notices_a_wrong_figure(nhanes):
     frame, path = nhanes
     script, published = ROOT / "examples" / "nhanes_anthropometry.py", path.with_suffix(".csv")
@@ -109,6 +110,7 @@ def test_the_anthropometry_example_notices_a_wrong_figure(nhanes):
     assert run.returncode == 1 and "575 of 576" in run.stdout
 
 
+@pytest.mark.script
 def test_the_obesity_example(nhanes):
     frame, path = nhanes
     run = python(ROOT / "examples" / "nhanes_obesity.py", path)
@@ -117,6 +119,7 @@ def test_the_obesity_example(nhanes):
     assert f"Prevalence of obesity: {share:.1%}" in run.stdout and "Odds ratios" in run.stdout
 
 
+@pytest.mark.script
 def test_the_acs_example(tmp_path):
     weights = {f"WGTP{r}": [10 + r % 2, 20, 30] for r in range(1, 81)}
     frame = pl.DataFrame({"TEN": [1, 3, None], "WGTP": [10, 20, 30], **weights})
@@ -127,6 +130,7 @@ def test_the_acs_example(tmp_path):
     )
 
 
+@pytest.mark.script
 def test_the_validation_study_runs_and_resumes(tmp_path):
     command = [ROOT / "validation" / "run.py", tmp_path, "--samples", 2, "--processes", 1]
     first = python(*command)
@@ -140,6 +144,7 @@ def test_the_validation_study_runs_and_resumes(tmp_path):
     assert times == [path.stat().st_mtime_ns for path in sorted(tmp_path.iterdir())]
 
 
+@pytest.mark.script
 def test_a_benchmark_runs(tmp_path):
     script = ROOT / "benchmarks" / "run.py"
     run = python(script, tmp_path, "median_by", "--rows", 20_000, "--runs", 1, "--peers")
