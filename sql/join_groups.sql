@@ -1,8 +1,8 @@
-{# Every row of the source, with the number and figures of its group if that is in the domain. #}
+{# Every row, with the number and figures of its group if that is in the domain. #}
 SELECT * FROM {{ rows }}
 LEFT JOIN (
-  SELECT group_id AS svyduck_group{% for key in keys %}, {{ key }} AS svyduck_{{ key }}{% endfor %}{% for column in more %}, {{ column }}{% endfor %}
+  SELECT group_id AS {{ name }}{% for key in keys %}, {{ key }} AS {{ name }}_{{ key }}{% endfor %}{% for column in more %}, {{ column }}{% endfor %}
 
   FROM {{ groups }}
-) AS svyduck_groups
-  ON TRUE{% for key, sql in keys.items() %} AND {{ sql }} IS NOT DISTINCT FROM svyduck_{{ key }}{% endfor %}
+) AS {{ name }}_table
+  ON TRUE{% for key, sql in keys.items() %} AND {{ sql }} IS NOT DISTINCT FROM {{ name }}_{{ key }}{% endfor %}

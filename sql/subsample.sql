@@ -1,3 +1,3 @@
 {# About one row in `every`, for a first rough fit. No reported figure comes from it. #}
 SELECT *{{ " EXCLUDE (" ~ unneeded | commas ~ ")" if unneeded }} FROM {{ table }}
-WHERE inside AND {{ "hash(rowid, " ~ ANY_HASH ~ ") % " ~ every ~ " = 0" if stored else "random() * " ~ every ~ " < 1" }}
+WHERE {{ counts }} AND {{ "hash(rowid, " ~ ANY_HASH ~ ") % " ~ every ~ " = 0" if stored else "random() * " ~ every ~ " < 1" }}

@@ -3,7 +3,9 @@
 The names below are the public API. The modules that they come from are private.
 """
 
-from svyduck.design_types import Design, PPSDesign, ReplicateDesign
+from svyduck.api.designs import Design, PPSDesign, ReplicateDesign
+from svyduck.api.presets import preset
+from svyduck.api.survey import Survey
 from svyduck.designs.stages import Stage
 from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.errors import (
@@ -13,9 +15,8 @@ from svyduck.errors import (
     SourceError,
     SvyduckError,
 )
-from svyduck.estimators.loglinear import Loglinear
-from svyduck.estimators.models.fit import Fit
-from svyduck.presets import preset
+from svyduck.models.fit import Fit
+from svyduck.models.loglinear import Loglinear
 from svyduck.results.correspondence import Correspondence
 from svyduck.results.crosstab import Crosstab
 from svyduck.results.description import Description
@@ -45,6 +46,7 @@ __all__ = [
     "ReplicateDesign",
     "SourceError",
     "Stage",
+    "Survey",
     "SvyduckError",
     "VarianceFunction",
     "gvf",
@@ -53,3 +55,7 @@ __all__ = [
     "query",
     "read",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

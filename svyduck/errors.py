@@ -4,7 +4,8 @@ import difflib
 import errno
 import math
 import os
-from collections.abc import Collection, Iterable
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Real
 
 
@@ -78,3 +79,13 @@ def is_number(value: object) -> bool:
 def check_confidence(confidence: float) -> None:
     if not (is_number(confidence) and 0 < confidence < 1):
         raise SvyduckError(f"confidence={confidence!r} must lie between 0 and 1, such as 0.95.")
+
+
+def as_list(given: str | Sequence[str] | None, option: str) -> list[str]:
+    """An option that takes a variable or a list of them. Only `by` may have none."""
+    texts = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(text, str) for text in texts) or (not texts and option != "by"):
+        raise ExpressionError(f"{option} must be a variable or a list of them, not {given!r}.")
+    if repeated := [text for text, count in Counter(texts).items() if count > 1]:
+        raise ExpressionError(f"{option} names {repeated[0]!r} twice. Name it once.")
+    return [str(text) for text in texts]

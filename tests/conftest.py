@@ -1,5 +1,6 @@
 import matplotlib
 import pytest
+from design_cases import KINDS
 from hypothesis import HealthCheck, settings
 from surveys import make_survey
 
@@ -26,6 +27,12 @@ def survey():
 @pytest.fixture(scope="session")
 def design(survey):
     return survey.design()
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def case(request):
+    """Each kind of design in turn."""
+    return KINDS[request.param]()
 
 
 @pytest.fixture

@@ -1,26 +1,23 @@
 """The seam between estimators and designs. Estimators see a design through these alone."""
 
-import math
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
-import numpy as np
 import polars as pl
 
-from svyduck.engines.duckdb_engine import DuckDB
+from svyduck.designs.counting import Units, count_rows
+from svyduck.designs.equations import Solution
 from svyduck.engines.session import Session
-from svyduck.engines.templates import layered, render, select
+from svyduck.engines.templates import render, select
 from svyduck.errors import DesignError, is_number
-from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.jacobian import Jacobian
-from svyduck.sources.base import Source
-from svyduck.sources.dataset import Dataset, open_dataset
-from svyduck.totals.products import Moments, moments
-from svyduck.totals.vector import REPLICATE, Factor, RowValues, RowVector, product
+from svyduck.sources.dataset import Dataset
+from svyduck.sources.versions import Version
+from svyduck.totals.vector import RowVector
 
 
 @dataclass(frozen=True)
@@ -31,6 +28,7 @@ class Summary:
     rows: int
     n: int
     df: float
+    version: Version
     strata: int | None = None
     psus: int | None = None
     lonely_strata: int = 0
@@ -40,98 +38,23 @@ class Summary:
     negative_weights: bool = False
     rounding: float = 1e-15
     """The relative error of a total. A standard error below that is zero."""
-    note: str | None = None
-    """What the last variance that was computed should be read with."""
+
+
+@dataclass(frozen=True)
+class Variance:
+    """A covariance matrix or its diagonal, and what each of its rows should be read with."""
+
+    values: Array
+    notes: list[str | None] | None = None
+
+    @property
+    def note(self) -> str | None:
+        return next(filter(None, self.notes or []), None)
 
 
 def check_df(df: float | None) -> None:
     if df is not None and not (is_number(df) and df > 0):
         raise DesignError(f"df={df!r} must be a positive number, or math.inf.")
-
-
-@dataclass(frozen=True)
-class Scores:
-    """A row's terms in some equations: `multiplier` times `vector`, after adding `layers`."""
-
-    layers: list[dict[str, str]]
-    vector: RowVector
-    multiplier: str = "1"
-    valid: str = "TRUE"
-    """False in a row where the model is not defined, although its terms could be computed."""
-
-    def over(self, rows: str) -> RowValues:
-        return RowValues(layered(rows, self.layers), self.vector, self.multiplier)
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Rows repeated under `count` sets of weights. Results have a first axis for those."""
-
-    session: Session
-    rows: str
-    expand: Callable[[str], str]
-    n: int
-    count: int
-    shared: bool
-    """Whether all have the same parameters, so that a row's scores need computing only once."""
-    weight: str = "replicate_weight"
-
-    def totals(self, scores: Scores) -> Array:
-        return self._moments(scores, products=False).totals[0]
-
-    def products(self, scores: Scores) -> Array:
-        """Σ weight·multiplier·x·x'."""
-        return np.asarray(self._moments(scores, products=True).matrix)
-
-    def _moments(self, scores: Scores, products: bool) -> Moments:
-        values = scores.over(self.rows if self.shared else self.expand(self.rows))
-        rows = self.expand(values.rows) if self.shared else values.rows
-        term = product(f"({self.weight})", values.multiplier)
-        if scores.valid != "TRUE":
-            # NaN stops the search from going there. A row without weight has no say.
-            undefined = f"CASE WHEN ({self.weight}) = 0 THEN 0e0 ELSE {double(math.nan)} END"
-            term = f"CASE WHEN {scores.valid} THEN {term} ELSE {undefined} END"
-        weight = {"batch_weight": term}
-        return moments(
-            self.session,
-            layered(rows, [weight]),
-            self.n * self.count,
-            values.vector,
-            multipliers=[] if products else list(weight),
-            weight="batch_weight" if products else None,
-            by=Factor(REPLICATE, self.count),
-        )
-
-
-class Equations(Protocol):
-    """Σ w·scores(θ) = targets(θ). Given a matrix, each takes a row of it for each replicate."""
-
-    def scores(self, theta: Array) -> Scores: ...
-
-    def targets(self, theta: Array) -> Array: ...
-
-    def jacobians(self, batch: Batch, thetas: Array) -> Array:
-        """Minus the derivative of the left side less the right, under each set of weights."""
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The root of some equations over `rows`, with what a design needs for its variance.
-
-    Linearization is influence·Cov(Σ w·scores)·influence'. A replicate design solves them again.
-    """
-
-    theta: Array
-    rows: str
-    equations: Equations
-    influence: Array
-    to_coefficients: Array
-    """From θ to what is reported, of which a replicate may determine only some."""
-
-    def weighted_scores(self) -> RowValues:
-        scores = self.equations.scores(self.theta).over(self.rows)
-        unused = frozenset(np.flatnonzero(~self.influence.any(axis=0)).tolist())
-        return replace(scores, multiplier=product("w", scores.multiplier), unused=unused)
 
 
 @dataclass(frozen=True)
@@ -164,15 +87,13 @@ class Totals(ABC):
     own_df: Array
     """What the data give, where the design fixes `df`."""
     summary: Summary
-    notes: list[str | None] | None = None
-    """On each of the variances last computed."""
 
     @abstractmethod
-    def variances(self, statistics: Statistics) -> Array:
+    def variances(self, statistics: Statistics) -> Variance:
         """For every statistic of the first group, then of the second, and so on."""
 
     @abstractmethod
-    def covariance(self, statistics: Statistics, chosen: Integers) -> Array:
+    def covariance(self, statistics: Statistics, chosen: Integers) -> Variance:
         """For some places in that order."""
 
 
@@ -181,33 +102,65 @@ class Sample(ABC):
 
     session: Session
     table: str
-    """A table's name or, after `Sampling.hold`, perhaps a subquery."""
+    """Every row of the source. It is a subquery unless `is_stored`."""
     summary: Summary
-    notes: list[str | None] | None = None
-    """On each coefficient of the covariance last computed."""
+    units: Sequence[Units]
+    fixed_df: float | None
+    is_stored = True
+    narrowing = "TRUE"
+    """What a row must meet to count, beside its column `inside`."""
     replicate_columns: Sequence[str] = ()
-    steps: Callable[[], pl.DataFrame] | None = None
-    """Describes the weighting steps, if there are any."""
+    describe_steps: Callable[[str], pl.DataFrame] | None = None
+    """Given the `narrowing`, a row for each weighting step, if there are any."""
 
     @property
     def rows(self) -> str:
         """The rows that count: the estimator's columns, the weight `w`, and the design's own."""
-        return select(self.table, {}, "inside", keep=True)
+        return select(self.table, {}, self._counts, keep=True)
+
+    @property
+    def _counts(self) -> str:
+        return "inside" if self.narrowing == "TRUE" else f"inside AND {self.narrowing}"
+
+    def within(self, condition: str) -> Self:
+        """The same design for the rows that also meet a condition, with their own n and df."""
+        return self if condition == "TRUE" else self.narrowed(condition).recounted()
+
+    def narrowed(self, condition: str) -> Self:
+        """The same, but with the old n and df. That does for `tabulate`, which counts anyway."""
+        narrowed = copy.copy(self)
+        if condition != "TRUE":
+            narrowed.narrowing = f"{self.narrowing} AND coalesce({condition}, FALSE)"
+        return narrowed
+
+    def recounted(self) -> Self:
+        ones = select(self.rows, {"n0": "1"}, keep=True)
+        n, df = count_rows(self.session, ones, self.units, ["n0"], "0")
+        counted = copy.copy(self)
+        counted.summary = replace(self.summary, n=int(n.sum()), df=float(self.fixed_df or df.sum()))
+        return counted
 
     def subsample(self, every: int) -> str:
         """A table of about one in `every` of the rows."""
-        parts = {"every": every, "unneeded": self.replicate_columns}
-        sql = render("subsample", table=self.table, stored=self.table.isidentifier(), **parts)
+        sql = render(
+            "subsample",
+            table=self.table,
+            counts=self._counts,
+            stored=self.is_stored,
+            every=every,
+            unneeded=self.replicate_columns,
+        )
         return self.session.store("pilot", sql)
 
     @abstractmethod
-    def covariance(self, solution: Solution) -> Array: ...
+    def covariance(self, solution: Solution) -> Variance:
+        """Of θ. The notes are on the coefficients."""
 
     @abstractmethod
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         """`rows` are this sample's, with any columns added."""
 
-    def first_stage_strata(self) -> tuple[list[str], pl.DataFrame]:
+    def first_stage_strata(self, rows: str) -> tuple[list[str], pl.DataFrame]:
         """The columns of `rows` that name a stratum, and a row for each stratum that has any.
 
         It has those columns, the stratum's `name`, its `psus`, and whether it `adds_variance`.
@@ -218,8 +171,8 @@ class Sample(ABC):
         )
 
 
-class Sampling(ABC):
-    """How a sample was drawn. It holds the user's text, and no data."""
+class SamplingPlan(ABC):
+    """How a sample was drawn. It holds the user's text and no data, and equals only itself."""
 
     @property
     def has_first_phase(self) -> bool:
@@ -240,33 +193,13 @@ class Sampling(ABC):
         `columns`. Unless `strict`, a design that allows no variance is accepted.
         """
 
-    def hold(self, dataset: Dataset, columns: dict[str, str], complete: str) -> Sample:
+    def hold(
+        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
+    ) -> Sample:
         """The same for an estimator. Rows that are too many for memory may stay in their files."""
-        return self.store(dataset, columns, complete)
+        return self.store(dataset, columns, complete, strict=strict)
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         """Read the source once for totals of `columns`. A design may do so without storing rows."""
         sample = self.hold(dataset, columns, "TRUE")
         return sample.tabulate(sample.rows, tabulation)
-
-
-@dataclass(frozen=True)
-class Study:
-    """All that a design object holds."""
-
-    source: Source
-    engine: DuckDB
-    sampling: Sampling
-    conditions: tuple[str, ...] = ()
-
-    def open(self) -> AbstractContextManager[Dataset]:
-        return open_dataset(self.source, self.engine, self.conditions)
-
-    def captions(self, summary: Summary) -> list[str]:
-        domain = " AND ".join(f"({c})" if self.conditions[1:] else c for c in self.conditions)
-        return [
-            f"Design: {summary.description}",
-            *([f"Domain: {domain}"] if domain else []),
-            *([f"Note: {summary.note}"] if summary.note else []),
-            f"Rows used: {summary.n:,} of {summary.rows:,}; design df: {summary.df:,.10g}",
-        ]

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from svyduck.designs.base import Sample, Solution, Statistics, Tabulation, Totals
+from svyduck.designs.base import Sample, Statistics, Tabulation, Totals, Variance
+from svyduck.designs.equations import Solution
 from svyduck.designs.linearized import combine_totals, linearize
-from svyduck.designs.tabulation import CellTotals, Units, count_rows, store_cells
-from svyduck.engines.templates import layered, select, union_all
+from svyduck.designs.tabulation import CellTotals, store_cells
+from svyduck.engines.templates import layered, union_all
 from svyduck.inference.arrays import Array, Integers, loses_digits, symmetric
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import sparse_totals
@@ -23,11 +24,11 @@ _MOST_UNIT_TOTALS = 4_000_000
 
 
 class FormSample(Sample):
+    """A sample whose variance is a quadratic form in its units' totals."""
+
     keys: list[str]
     """The columns that name a unit."""
     unit_count: int
-    units: list[Units]
-    fixed_df: float | None
     residuals: Callable[[RowValues, int], Corrections] | None = None
     """From the weighted rows with their group_id, and the number of groups."""
 
@@ -35,13 +36,7 @@ class FormSample(Sample):
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         """The covariance, or its diagonal, from a table of (keys, entry, total)."""
 
-    def count_inside(self) -> None:
-        """Sets the summary's n and df from the rows."""
-        ones = select(self.rows, {"n0": "1"}, keep=True)
-        n, df = count_rows(self.session, ones, self.units, ["n0"], "0")
-        self.summary = replace(self.summary, n=int(n.sum()), df=float(self.fixed_df or df.sum()))
-
-    def covariance(self, solution: Solution) -> Array:
+    def covariance(self, solution: Solution) -> Variance:
         scores = solution.weighted_scores()
         parts = [sparse_totals(self.session, scores, self.keys)]
         if self.residuals:
@@ -52,9 +47,9 @@ class FormSample(Sample):
         totals, influence = self.store_totals(parts), solution.influence
         meat = self.form(totals, scores.vector.size, full=True)
         if not loses_digits(influence, meat):
-            return symmetric(influence @ meat @ influence.T)
+            return Variance(symmetric(influence @ meat @ influence.T))
         combined = combine_totals(self.session, totals, self.keys, influence)
-        return symmetric(self.form(combined, len(influence), full=True))
+        return Variance(symmetric(self.form(combined, len(influence), full=True)))
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         return self.cell_totals(rows, tabulation)
@@ -63,7 +58,7 @@ class FormSample(Sample):
         cells = store_cells(self.session, rows, self.keys, tabulation, {})
         totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
         corrections = self.residuals(totals.rows, len(totals.groups)) if self.residuals else None
-        totals.spread = FormSpread(self, totals.entries, corrections)
+        totals.rule = FormRule(self, totals.entries, corrections)
         return totals
 
     def store_totals(self, queries: list[str]) -> str:
@@ -71,24 +66,23 @@ class FormSample(Sample):
 
 
 @dataclass(frozen=True)
-class FormSpread:
+class FormRule:
+    """A FormSample's variances for statistics of totals by group."""
+
     sample: FormSample
     entries: str
     corrections: Corrections | None
 
-    def variances(self, statistics: Statistics, values: Array) -> Array:
+    def variances(self, statistics: Statistics, values: Array) -> Variance:
         jacobian = statistics.jacobian(values)
         if self.corrections is None:
-            return self.apply(jacobian, full=False)
+            return Variance(self.apply(jacobian, full=False))
         at_once = max(_MOST_UNIT_TOTALS // self.sample.unit_count, 8)
         parts = np.split(np.arange(jacobian.height), range(at_once, jacobian.height, at_once))
-        return np.concatenate([self.apply(jacobian.take(part), full=False) for part in parts])
+        return Variance(np.hstack([self.apply(jacobian.take(part), full=False) for part in parts]))
 
-    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Array:
-        return self.apply(statistics.jacobian(values).take(chosen), full=True)
-
-    def notes(self, statistics: Statistics, values: Array) -> None:
-        return None
+    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
+        return Variance(self.apply(statistics.jacobian(values).take(chosen), full=True))
 
     def apply(self, jacobian: Jacobian, *, full: bool) -> Array:
         if not len(jacobian.slopes):
@@ -99,7 +93,7 @@ class FormSpread:
         return result
 
     def stored(self, jacobian: Jacobian) -> str:
-        own = linearize(self.sample.session, self.entries, self.sample.keys, jacobian)
-        return self.sample.store_totals(
-            [own, *(self.corrections(jacobian) if self.corrections else [])]
-        )
+        queries = [linearize(self.sample.session, self.entries, self.sample.keys, jacobian)]
+        if self.corrections:
+            queries += self.corrections(jacobian)
+        return self.sample.store_totals(queries)

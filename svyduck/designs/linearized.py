@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from svyduck.designs.base import Statistics
+from svyduck.designs.base import Statistics, Variance
 from svyduck.designs.covariance import LEAST_SHARE_KEPT, number_rows, sum_stages, with_squares
 from svyduck.designs.strata import Strata
 from svyduck.engines.session import Session
@@ -47,20 +47,17 @@ class Linearized:
     rows: RowValues
     """The weighted rows with their group_id. They are read only for a stage of single rows."""
 
-    def variances(self, statistics: Statistics, values: Array) -> Array:
+    def variances(self, statistics: Statistics, values: Array) -> Variance:
         jacobian = statistics.jacobian(values)
         variances, doubtful = self._estimate(jacobian, full=False)
         if doubtful.any():
             variances[doubtful] = self._row_by_row(jacobian.take(np.flatnonzero(doubtful)), False)
-        return variances
+        return Variance(variances)
 
-    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Array:
+    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
         jacobian = statistics.jacobian(values).take(chosen)
         covariance, doubtful = self._estimate(jacobian, full=True)
-        return self._row_by_row(jacobian, True) if doubtful.any() else covariance
-
-    def notes(self, statistics: Statistics, values: Array) -> None:
-        return None
+        return Variance(self._row_by_row(jacobian, True) if doubtful.any() else covariance)
 
     @property
     def _stages(self) -> list[Strata]:

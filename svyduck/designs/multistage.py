@@ -1,33 +1,56 @@
 """Stratified multistage sampling, with variances by Taylor linearization."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import polars as pl
 
-from svyduck.designs.base import Sample, Sampling, Solution, Summary, Tabulation, Totals, check_df
+from svyduck.designs.base import (
+    Sample,
+    SamplingPlan,
+    Summary,
+    Tabulation,
+    Totals,
+    Variance,
+    check_df,
+)
+from svyduck.designs.counting import Units
 from svyduck.designs.covariance import number_rows, sum_stages, total_covariance
+from svyduck.designs.equations import Solution
 from svyduck.designs.forms import FormSample
 from svyduck.designs.linearized import Linearized
 from svyduck.designs.stages import Stage, StageColumns, compile_stages
-from svyduck.designs.strata import Strata, count_strata, group_facts, row_facts, stratum_name
-from svyduck.designs.tabulation import CellTable, CellTotals, Units, store_cells
+from svyduck.designs.strata import (
+    Strata,
+    count_strata,
+    group_facts,
+    keep_strata,
+    recall_strata,
+    row_facts,
+    stratum_name,
+)
+from svyduck.designs.tabulation import CellTable, CellTotals, store_cells
 from svyduck.engines.session import Session
 from svyduck.engines.templates import ROW_ID, aggregate, render, select
 from svyduck.errors import DesignError, listing
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array, loses_digits, symmetric
 from svyduck.sources.dataset import Dataset
+from svyduck.sources.versions import Version
 
-LONELY_RULES = ("error", "certainty", "adjust", "average")
+Lonely = Literal["error", "certainty", "adjust", "average"]
+LONELY_RULES = get_args(Lonely)
 # Roughly what a stored row takes.
 _DESIGN_BYTES, _COLUMN_BYTES = 20, 5
 
 
-@dataclass(frozen=True)
-class Multistage(Sampling):
+@dataclass(frozen=True, eq=False)
+class Multistage(SamplingPlan):
+    """Strata and units at one or more stages."""
+
     weight: str | None
     stages: tuple[Stage, ...]
-    lonely: str
+    lonely: Lonely
     df: float | None
 
     def __post_init__(self) -> None:
@@ -73,11 +96,13 @@ class Multistage(Sampling):
     ) -> "MultistageSample":
         return self._sample(dataset, columns, complete, strict=strict, stored=True)
 
-    def hold(self, dataset: Dataset, columns: dict[str, str], complete: str) -> Sample:
+    def hold(
+        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
+    ) -> Sample:
         """Parquet is read faster than a table that has gone to disk, and takes no more room."""
         size = (dataset.binding.fixed_rows or 0) * (_DESIGN_BYTES + _COLUMN_BYTES * len(columns))
         stored = self.weight is None or dataset.session.fits(size)
-        return self._sample(dataset, columns, complete, strict=True, stored=stored)
+        return self._sample(dataset, columns, complete, strict=strict, stored=stored)
 
     def _sample(
         self, dataset: Dataset, columns: dict[str, str], complete: str, strict: bool, stored: bool
@@ -85,18 +110,24 @@ class Multistage(Sampling):
         session = dataset.session
         stages, rows = self._rows(dataset, columns)
         # Rows outside the domain are kept, so that the counts come from the same reading.
-        kept = {name: name for stage in stages for name in stage.sql} | {n: n for n in columns}
+        names = [*(name for stage in stages for name in stage.sql), *columns]
+        kept = {name: name for name in [*names, *dataset.check.row_hashes()]}
         kept["inside"] = f"coalesce(in_domain AND w <> 0 AND {complete}, FALSE)"
         table = select(rows, kept | {"w": "w"})
-        table = session.store("rows", f"SELECT * FROM {table}") if stored else table
+        if stored:
+            table = session.store("rows", f"SELECT * FROM {table}")
+        version = dataset.check.version(table)
+        remembered = recall_strata(dataset, self, stages)
         facts = select(table, row_facts(stages, "inside"), keep=True)
-        strata = self._count(session, facts, stages, strict)
+        strata = remembered or self._count(dataset, facts, stages, strict)
         if self.weight is None:
             joined = render("with_stratum", rows=table, stage=strata[-1], columns=["weight"])
             weighted = select(f"({joined})", {name: name for name in kept} | {"w": "weight"})
             table, unweighted = session.store("rows", f"SELECT * FROM {weighted}"), table
             session.drop(unweighted)
-        return MultistageSample(session, table, self._summary(strata), strata, self)
+        summary = self._summary(strata, version)
+        sample = MultistageSample(session, table, summary, strata, self, stored)
+        return sample.recounted() if remembered else sample
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         *earlier, last = self.stages
@@ -107,14 +138,18 @@ class Multistage(Sampling):
         stages, rows = self._rows(dataset, columns)
         inside = "CASE WHEN w >= 0 AND isfinite(w) THEN in_domain AND w > 0 END"
         rows = select(rows, {"inside": inside}, keep=True)
-        cells = store_cells(session, rows, stages[-1].unit_keys, tabulation, group_facts(stages))
+        facts = group_facts(stages) | dataset.check.sums()
+        cells = store_cells(session, rows, stages[-1].unit_keys, tabulation, facts)
+        version = dataset.check.version(cells.name)
         try:
-            strata = self._count(session, cells.name, stages, strict=True)
+            strata = recall_strata(dataset, self, stages)
+            strata = strata or self._count(dataset, cells.name, stages, strict=True)
         except DesignError:
             if session.fetch(aggregate(cells.name, {"bad": "bool_or(inside IS NULL)"})).item():
                 return super().tabulate(dataset, columns, tabulation)  # which looks at the weights
             raise
-        return MultistageSample(session, "", self._summary(strata), strata, self).totals(cells)
+        summary = self._summary(strata, version)
+        return MultistageSample(session, "", summary, strata, self).totals(cells)
 
     def _rows(self, dataset: Dataset, columns: dict[str, str]) -> tuple[list[StageColumns], str]:
         stages = compile_stages(dataset, self.stages)
@@ -122,18 +157,22 @@ class Multistage(Sampling):
         design["w"] = double(1)
         if self.weight is not None:
             design["w"] = dataset.variable(self.weight).as_number("weight")
-        return stages, select(dataset.rows, design | {"in_domain": dataset.domain} | columns)
+        design |= {"in_domain": dataset.domain} | dataset.check.row_hashes()
+        return stages, select(dataset.rows, design | columns)
 
     def _count(
-        self, session: Session, facts: str, stages: list[StageColumns], strict: bool
+        self, dataset: Dataset, facts: str, stages: list[StageColumns], strict: bool
     ) -> list[Strata]:
-        return count_strata(
-            session, facts, stages, weight=self.weight, lonely=self.lonely, strict=strict
+        strata = count_strata(
+            dataset.session, facts, stages, weight=self.weight, lonely=self.lonely, strict=strict
         )
+        if strict:
+            keep_strata(dataset, self, strata)
+        return strata
 
-    def _summary(self, strata: list[Strata]) -> Summary:
+    def _summary(self, strata: list[Strata], version: Version) -> Summary:
         first, stage = strata[0], self.stages[0]
-        lonely = sum(one.lonely for one in strata)
+        lonely = sum(counted.lonely for counted in strata)
         psus = ", ".join(stage.unit) or "each row"
         parts = [f"{first.strata:,} strata ({', '.join(stage.strata)})"] if stage.strata else []
         parts += [f"{first.units:,} PSUs ({psus})"]
@@ -148,6 +187,7 @@ class Multistage(Sampling):
             rows=first.rows,
             n=first.rows_inside,
             df=df,
+            version=version,
             strata=first.strata,
             psus=first.units,
             lonely_strata=lonely,
@@ -157,26 +197,34 @@ class Multistage(Sampling):
 
 @dataclass
 class MultistageSample(Sample):
+    """Its variances are by Taylor linearization."""
+
     session: Session
     table: str
     summary: Summary
     strata: list[Strata]
     design: Multistage
+    is_stored: bool = True
 
-    def first_stage_strata(self) -> tuple[list[str], pl.DataFrame]:
+    def __post_init__(self) -> None:
+        first = self.strata[0].columns
+        self.units, self.fixed_df = [Units(first.stratum_keys, first.own_units)], self.design.df
+
+    def first_stage_strata(self, rows: str) -> tuple[list[str], pl.DataFrame]:
         stage = self.strata[0].columns
-        columns = {key: key for key in stage.stratum_keys}
-        columns |= {"psus": "units", "adds_variance": "share > 0"}
-        rows = select(self.strata[0].table, columns, "inside_count > 0")
-        found = self.session.fetch(f"SELECT * FROM {rows} ORDER BY ALL")
-        names = [stratum_name(row, stage) for row in found.iter_rows(named=True)]
-        return stage.stratum_keys, found.with_columns(name=pl.Series(names))
+        keys = ", ".join(stage.stratum_keys)
+        listed = self.session.fetch(
+            f"SELECT {keys}, units AS psus, share > 0 AS adds_variance FROM {self.strata[0].table} "
+            f"JOIN (SELECT DISTINCT {keys} FROM {rows}) USING ({keys}) ORDER BY ALL"
+        )
+        names = [stratum_name(row, stage) for row in listed.iter_rows(named=True)]
+        return stage.stratum_keys, listed.with_columns(name=pl.Series(names))
 
-    def covariance(self, solution: Solution) -> Array:
+    def covariance(self, solution: Solution) -> Variance:
         scores = solution.weighted_scores()
         meat = total_covariance(self.session, self.strata, scores, lonely=self.design.lonely)
         if not loses_digits(solution.influence, meat):
-            return symmetric(solution.influence @ meat @ solution.influence.T)
+            return Variance(symmetric(solution.influence @ meat @ solution.influence.T))
         form = MultistageForm(self)
         if "row_id" in form.keys:
             solution = replace(solution, rows=number_rows(self.session, solution.rows))
@@ -187,11 +235,9 @@ class MultistageSample(Sample):
         return self.totals(store_cells(self.session, rows, keys, tabulation, {}))
 
     def totals(self, cells: CellTable) -> Totals:
-        first, design = self.strata[0].columns, self.design
-        units = [Units(first.stratum_keys, first.own_units)]
-        totals = CellTotals(self.session, cells, units, self.summary, design.df)
-        totals.spread = Linearized(
-            self.session, self.strata, design.lonely, totals.entries, totals.rows
+        totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
+        totals.rule = Linearized(
+            self.session, self.strata, self.design.lonely, totals.entries, totals.rows
         )
         return totals
 
@@ -201,9 +247,10 @@ class MultistageForm(FormSample):
 
     def __init__(self, plain: MultistageSample) -> None:
         self.session, self.table, self.summary = plain.session, plain.table, plain.summary
-        self._plain, self._stages = plain, [one for one in plain.strata if one.adds_variance]
-        first, last = plain.strata[0].columns, (self._stages or plain.strata[:1])[-1]
-        self.units, self.fixed_df = [Units(first.stratum_keys, first.own_units)], plain.design.df
+        self.units, self.fixed_df = plain.units, plain.fixed_df
+        self._plain = plain
+        self._stages = [stage for stage in plain.strata if stage.adds_variance]
+        last = (self._stages or plain.strata[:1])[-1]
         self.keys, self.unit_count = last.columns.unit_keys, last.units
         if not last.columns.own_units:
             self.keys = [*self.keys, "row_id"]
@@ -213,5 +260,5 @@ class MultistageForm(FormSample):
         lonely = self._plain.design.lonely
         return sum_stages(self.session, self._stages, totals, self.keys, size, lonely, full=full)
 
-    def first_stage_strata(self) -> tuple[list[str], pl.DataFrame]:
-        return self._plain.first_stage_strata()
+    def first_stage_strata(self, rows: str) -> tuple[list[str], pl.DataFrame]:
+        return self._plain.first_stage_strata(rows)

@@ -1,32 +1,37 @@
 """Sampling without replacement with unequal probabilities."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, get_args
 
 import numpy as np
 
-from svyduck.designs.base import Sample, Sampling, check_df
+from svyduck.designs.base import Sample, SamplingPlan, check_df
 from svyduck.designs.forms import FormSample
 from svyduck.designs.multistage import Multistage, MultistageSample
 from svyduck.designs.stages import Stage
 from svyduck.designs.strata import stratum_name
-from svyduck.designs.tabulation import Units
 from svyduck.engines.templates import ROW_ID, aggregate, render, select
 from svyduck.errors import DesignError, ExpressionError, check_choice
 from svyduck.inference.arrays import Array, symmetric
 from svyduck.sources.base import Source
 from svyduck.sources.dataset import Dataset
 
+PpsVariance = Literal["brewer", "horvitz-thompson", "yates-grundy"]
 
-@dataclass(frozen=True)
-class UnequalProbabilities(Sampling):
+
+@dataclass(frozen=True, eq=False)
+class UnequalProbabilities(SamplingPlan):
+    """One stage, with each unit's own chance of being drawn."""
+
     probability: str
     stage: Stage
     joint: Source | None
-    variance: str
+    variance: PpsVariance
     df: float | None
 
     def __post_init__(self) -> None:
-        check_choice("variance", self.variance, ("brewer", "horvitz-thompson", "yates-grundy"))
+        check_choice("variance", self.variance, get_args(PpsVariance))
         check_df(self.df)
         if self.variance == "brewer" and self.joint is not None:
             raise DesignError(
@@ -50,11 +55,17 @@ class UnequalProbabilities(Sampling):
         self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
     ) -> Sample:
         chance = {"inclusion": dataset.variable(self.probability).as_number("probability")}
-        counted = Multistage("1", (self.stage,), "certainty", None)
-        return _PpsSample(self, dataset, counted.store(dataset, columns | chance, complete), strict)
+        plain = self._counted.store(dataset, columns | chance, complete)
+        return _PpsSample(self, dataset, plain, strict)
+
+    @cached_property
+    def _counted(self) -> Multistage:
+        return Multistage("1", (self.stage,), "certainty", None)
 
 
 class _PpsSample(FormSample):
+    """It has a table of the units and, if they were given, one of their pairs."""
+
     def __init__(
         self, design: UnequalProbabilities, dataset: Dataset, plain: MultistageSample, strict: bool
     ) -> None:
@@ -62,7 +73,7 @@ class _PpsSample(FormSample):
         stage, session = self._stage, dataset.session
         self.keys = [*stage.stratum_keys, *(stage.own_units or ["row_id"])]
         self.unit_count = plain.strata[0].units
-        self.units, self.fixed_df = [Units(stage.stratum_keys, stage.own_units)], design.df
+        self.units, self.fixed_df = plain.units, design.df
         weighted = f"SELECT * REPLACE (1 / inclusion AS w), {ROW_ID} AS row_id"
         self.table = session.store("rows", f"{weighted} FROM {plain.table}")
         session.drop(plain.table)

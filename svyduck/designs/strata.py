@@ -1,20 +1,24 @@
 """Counts the units in each stratum of each stage, and checks that they describe a sample."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from svyduck.designs.stages import StageColumns
 from svyduck.designs.stray_weights import accepts_negative_weights
+from svyduck.engines.log import is_plain
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render
 from svyduck.errors import DesignError, EmptySource
+from svyduck.sources.dataset import Dataset
 
 _FAULTS = (
     *("missing_key", "missing_weight", "negative_weight", "infinite_weight"),
     *("missing_fpc", "varying_fpc", "small_fpc", "unweighable"),
 )
 _NAN = "CAST('NaN' AS DOUBLE)"
+_MOST_REMEMBERED = 5_000
 
 
 @dataclass(frozen=True)
@@ -75,10 +79,10 @@ def count_strata(
             "lonely": "count_if(lonely)",
             "adds_variance": "bool_or(share > 0)",
         }
-        found = session.fetch(aggregate(table, flags | sums)).row(0, named=True)
-        if not found["strata"]:
+        overall = session.fetch(aggregate(table, flags | sums)).row(0, named=True)
+        if not overall["strata"]:
             raise EmptySource
-        faults = [fault for fault in _FAULTS if found[fault]]
+        faults = [fault for fault in _FAULTS if overall[fault]]
         if weight is not None and "unweighable" in faults:
             faults.remove("unweighable")
         if faults == ["negative_weight"] and (
@@ -88,14 +92,36 @@ def count_strata(
         for fault in faults:
             example = _example(session, table, stage, fault)
             raise DesignError(_explain(fault, example, stage, weight))
-        rows, inside, strata, units, df, alone, adds = (int(found[name]) for name in sums)
+        rows, inside, strata, units, df, alone, adds = (int(overall[name]) for name in sums)
         nothing_to_average = lonely == "average" and stage.number == 1 and alone == strata
         if strict and alone and (lonely == "error" or nothing_to_average):
             example = _example(session, table, stage, "lonely")
             raise DesignError(_lonely_message(example, stage, alone, nothing_to_average))
         counts = rows, inside, strata, units, df, alone
-        counted.append(Strata(stage, table, *counts, bool(adds), bool(found["negative_weight"])))
+        counted.append(Strata(stage, table, *counts, bool(adds), bool(overall["negative_weight"])))
     return counted
+
+
+def keep_strata(dataset: Dataset, plan: Hashable, strata: list[Strata]) -> None:
+    """Only a first stage's, since those of later stages are as many as the PSUs."""
+    first, stamps = strata[0], dataset.binding.stamps
+    if strata[1:] or first.strata > _MOST_REMEMBERED or first.has_negative_weights or not stamps:
+        return
+    figures = "stratum_id, units, multiplier, share, lonely, weight"
+    table = dataset.session.fetch(
+        f"SELECT {', '.join(first.columns.stratum_keys)}, {figures}, "
+        f"CAST(units_in_parent AS BIGINT) AS units_in_parent FROM {first.table}"
+    )
+    if is_plain(table):
+        dataset.memory.keep((first, table), stamps, "strata", plan)
+
+
+def recall_strata(dataset: Dataset, plan: Hashable, stages: list[StageColumns]) -> list[Strata]:
+    """Empty if they were not kept. Their `rows_inside` and `df` are those of an earlier call."""
+    if not (remembered := dataset.memory.recall(dataset.binding.stamps, "strata", plan)):
+        return []
+    first, table = remembered
+    return [replace(first, columns=stages[0], table=dataset.session.attach("strata", table))]
 
 
 def _example(session: Session, table: str, stage: StageColumns, fault: str) -> dict[str, Any]:

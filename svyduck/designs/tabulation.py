@@ -7,12 +7,13 @@ from typing import Protocol
 import numpy as np
 import polars as pl
 
-from svyduck.designs.base import Statistics, Summary, Tabulation, Totals
+from svyduck.designs.base import Statistics, Summary, Tabulation, Totals, Variance
+from svyduck.designs.counting import Units, count_rows
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import ExpressionError
 from svyduck.inference.arrays import Array, Integers
-from svyduck.totals.entries import Cells, plan_cells
+from svyduck.totals.entries import CellPlan, plan_cells
 from svyduck.totals.vector import RowValues
 
 MAX_GROUPS = 1_000_000
@@ -20,21 +21,11 @@ MAX_TOTALS = 50_000_000
 
 
 @dataclass(frozen=True)
-class Units:
-    """What degrees of freedom are counted on. With no `own` keys, each row is a unit."""
-
-    strata: list[str]
-    own: list[str]
-
-    @property
-    def keys(self) -> list[str]:
-        return self.strata + self.own
-
-
-@dataclass(frozen=True)
 class CellTable:
+    """A stored table with a row for each unit and group, and how it was summed."""
+
     name: str
-    cells: Cells
+    cells: CellPlan
     keys: list[str]
     tabulation: Tabulation
 
@@ -56,18 +47,17 @@ def _conditions(tabulation: Tabulation) -> list[str]:
     return [*counts, " OR ".join(f"({c})" for c in counts)] if counts[1:] else counts
 
 
-class Spread(Protocol):
+class VarianceRule(Protocol):
     """A design's variances for statistics of the totals `values`."""
 
-    def variances(self, statistics: Statistics, values: Array) -> Array: ...
-    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Array: ...
-    def notes(self, statistics: Statistics, values: Array) -> list[str | None] | None: ...
+    def variances(self, statistics: Statistics, values: Array) -> Variance: ...
+    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance: ...
 
 
 class CellTotals(Totals):
-    """The design sets `spread`, from `entries` or `rows`."""
+    """Totals from a table of cells. The design sets `rule`, from `entries` or `rows`."""
 
-    spread: Spread
+    rule: VarianceRule
 
     def __init__(
         self,
@@ -93,9 +83,9 @@ class CellTotals(Totals):
             # An entry that is spread over a unit's cells would meet each of its slopes in each.
             by_unit = [*table.keys, "group_id", "entry"]
             self.entries = f"({aggregate(self.entries, {'total': 'sum(total)'}, by_unit)})"
-        found = session.fetch(sums)
+        summed = session.fetch(sums)
         self.values = np.zeros((len(self.groups), tabulation.vector.size))
-        self.values[found["group_id"].to_numpy(), found["entry"].to_numpy()] = found["total"]
+        self.values[summed["group_id"].to_numpy(), summed["entry"].to_numpy()] = summed["total"]
 
         counts = [f"n{j}" for j in range(len(_conditions(tabulation)))]
         self.n, self.own_df = count_rows(session, self.cells, units, counts, "group_id")
@@ -106,17 +96,11 @@ class CellTotals(Totals):
         self.df = self.own_df if fixed_df is None else np.full(self.n.shape, float(fixed_df))
         self.summary = replace(summary, n=int(n.sum()), df=float(fixed_df or df.sum()))
 
-    def variances(self, statistics: Statistics) -> Array:
-        self._remark(statistics)
-        return self.spread.variances(statistics, self.values)
+    def variances(self, statistics: Statistics) -> Variance:
+        return self.rule.variances(statistics, self.values)
 
-    def covariance(self, statistics: Statistics, chosen: Integers) -> Array:
-        self._remark(statistics)
-        return self.spread.covariance(statistics, self.values, chosen)
-
-    def _remark(self, statistics: Statistics) -> None:
-        self.notes = self.spread.notes(statistics, self.values)
-        self.summary = replace(self.summary, note=next(filter(None, self.notes or []), None))
+    def covariance(self, statistics: Statistics, chosen: Integers) -> Variance:
+        return self.rule.covariance(statistics, self.values, chosen)
 
 
 def fetch_groups(session: Session, table: str, totals_each: int = 1) -> pl.DataFrame:
@@ -129,17 +113,3 @@ def fetch_groups(session: Session, table: str, totals_each: int = 1) -> pl.DataF
             "Use coarser groups, or take some at a time with .where(...)."
         )
     return groups
-
-
-def count_rows(
-    session: Session, cells: str, units: Sequence[Units], counts: list[str], group: str
-) -> tuple[Integers, Array]:
-    """By group and count: the rows, and the least over `units` of units minus strata."""
-    found = [
-        session.fetch(render("group_df", cells=cells, units=one, counts=counts, group=group))
-        for one in units
-    ]
-    found = [frame.sort("group_id") for frame in found]
-    dfs = [frame.select(f"df_{c}" for c in counts).to_numpy() for frame in found]
-    n = found[0].select(pl.col(counts).cast(pl.Int64)).to_numpy()
-    return n, np.min(dfs, axis=0).astype(float)

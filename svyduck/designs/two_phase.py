@@ -13,13 +13,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from svyduck.designs.base import Sample, Sampling, Tabulation, Totals
+from svyduck.designs.base import Sample, SamplingPlan, Tabulation, Totals
+from svyduck.designs.counting import Units
 from svyduck.designs.covariance import sum_stages
-from svyduck.designs.forms import FormSample, FormSpread
+from svyduck.designs.forms import FormRule, FormSample
 from svyduck.designs.multistage import Multistage, MultistageSample
 from svyduck.designs.stages import StageColumns
 from svyduck.designs.strata import Strata, stratum_name
-from svyduck.designs.tabulation import Units
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import DesignError
 from svyduck.inference.arrays import Array, Mask
@@ -28,8 +28,10 @@ from svyduck.sources.dataset import Dataset
 from svyduck.totals.vector import RowVector
 
 
-@dataclass(frozen=True)
-class TwoPhase(Sampling):
+@dataclass(frozen=True, eq=False)
+class TwoPhase(SamplingPlan):
+    """A subsample of a multistage sample."""
+
     first: Multistage
     selected: str
     strata: tuple[str, ...]
@@ -56,10 +58,12 @@ class TwoPhase(Sampling):
     def store(
         self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
     ) -> Sample:
-        return _TwoPhaseSample(self, dataset, columns, complete, strict)
+        return _TwoPhaseSample(self, dataset, columns, complete, strict).recounted()
 
 
 class _TwoPhaseSample(FormSample):
+    """Its table has the whole first phase, of which the selected rows can count."""
+
     def __init__(
         self,
         design: TwoPhase,
@@ -70,14 +74,14 @@ class _TwoPhaseSample(FormSample):
     ) -> None:
         self._design, self.session, self.fixed_df = design, dataset.session, design.first.df
         texts = {f"second{k}": text for k, text in enumerate(design.strata)}
-        own = {k: dataset.variable(t, exact=True).as_key("stratum") for k, t in texts.items()}
-        own = own or {"second": "TRUE"}
-        second = StageColumns(2, design.first.stages[0], [], list(own), [], None, own, texts)
-        own = own | {
-            "selected": f"coalesce({dataset.variable(design.selected).as_condition()}, FALSE)"
+        keys = {k: dataset.variable(t, exact=True).as_key("stratum") for k, t in texts.items()}
+        keys = keys or {"second": "TRUE"}
+        second = StageColumns(2, design.first.stages[0], [], list(keys), [], None, keys, texts)
+        selection = {
+            "selected": f"coalesce({dataset.variable(design.selected).as_condition()}, FALSE)",
+            "chance": dataset.variable(design.probability or "1").as_number("probability"),
         }
-        own["chance"] = dataset.variable(design.probability or "1").as_number("probability")
-        first = design.first.store(dataset, columns | own, "TRUE", strict=strict)
+        first = design.first.store(dataset, columns | keys | selection, "TRUE", strict=strict)
         self._stages = [stage for stage in first.strata if stage.adds_variance]
         self._second = self._count_second(first, second)
         poisson = design.probability is not None
@@ -98,7 +102,6 @@ class _TwoPhaseSample(FormSample):
         kind = f"Poisson ({design.probability})" if poisson else f"{self._second.strata:,} strata"
         description = f"{first.summary.description}; second phase {design.selected}, {kind}"
         self.summary = replace(first.summary, description=description, indefinite=True)
-        self.count_inside()
 
     def _count_second(self, first: MultistageSample, second: StageColumns) -> Strata:
         design, keys = self._design, second.stratum_keys
@@ -174,7 +177,7 @@ class _TwoPhaseSample(FormSample):
         """With some totals over the whole first phase, whose rows are then all inside."""
         blocks = tabulation.vector.blocks
         columns = "* REPLACE (first_w AS w, in_first AS inside), w AS second_w, inside AS in_second"
-        whole = f"(SELECT {columns} FROM {self.table})"
+        whole = f"(SELECT {columns} FROM {select(self.table, {}, self.narrowing, keep=True)})"
         for block in (block for block in blocks if block.first_phase):
             known = f"bool_or(in_first AND ({block.value}) IS NOT NULL)"
             found = dict(
@@ -194,13 +197,13 @@ class _TwoPhaseSample(FormSample):
         counts = [f"in_second AND ({condition})" for condition in tabulation.counts]
         totals = self.cell_totals(whole, Tabulation(tabulation.keys, RowVector(expanded), counts))
         in_first = np.repeat([b.first_phase for b in blocks], [b.size for b in blocks])
-        assert isinstance(totals.spread, FormSpread)
-        totals.spread = _BothPhases(self, totals.entries, totals.spread.corrections, self, in_first)
+        assert isinstance(totals.rule, FormRule)
+        totals.rule = _BothPhases(self, totals.entries, totals.rule.corrections, self, in_first)
         return totals
 
 
 @dataclass(frozen=True)
-class _BothPhases(FormSpread):
+class _BothPhases(FormRule):
     """As in Rao and Sitter, first-phase totals take their variance from the whole first phase."""
 
     phases: _TwoPhaseSample

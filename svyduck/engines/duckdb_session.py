@@ -20,8 +20,9 @@ from svyduck.engines.borrowed import (
     check_settings,
     has_aborted_transaction,
 )
+from svyduck.engines.log import LocalTable, as_duckdb_query, new_statements, source_name
 from svyduck.engines.progress import Progress
-from svyduck.engines.session import Settings, new_statements, rows_per_group
+from svyduck.engines.session import Settings, rows_per_group
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError, lack_of_room
 from svyduck.expressions.quoting import array, path_literal, string
 from svyduck.expressions.scope import Kind, SqlType
@@ -54,6 +55,7 @@ class DuckDBSession:
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="svyduck")
         self._tables: list[str] = []
         self._views: list[str] = []
+        self._sources = 0
         self._databases: dict[str, str] = {}
         self._types: dict[str, dict[str, SqlType]] = {}
 
@@ -92,7 +94,20 @@ class DuckDBSession:
         self.execute(f"DROP TABLE {table}")
         self._tables.remove(table)
 
-    def attach(self, label: str, data: object) -> str:
+    def attach(self, label: str, frame: pl.DataFrame) -> str:
+        name = self._register(label, frame)
+        self.statements.append(LocalTable(name, frame, as_duckdb_query))
+        return name
+
+    def attach_source(self, data: object) -> str:
+        name = self._register("source", data)
+        self._sources += 1
+        self.statements.append(
+            f"CREATE TEMPORARY VIEW {name} AS SELECT * FROM {source_name(self._sources)}"
+        )
+        return name
+
+    def _register(self, label: str, data: object) -> str:
         self._views.append(name := unique_name(label))
         self._run(lambda: self._connection.register(name, data))
         return name

@@ -1,18 +1,15 @@
 """What every engine offers for the length of one call."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from svyduck.engines.log import Statement
 from svyduck.expressions.scope import SqlType
-
-_RECORDED: ContextVar[list[list[str]] | None] = ContextVar("recorded", default=None)
 
 
 class Settings(Protocol):
@@ -29,7 +26,7 @@ class Settings(Protocol):
 class Session(Protocol):
     """Runs statements written in DuckDB's dialect. Whatever it stores goes when it closes."""
 
-    statements: list[str]
+    statements: list[Statement]
     settings: Settings
     shares_work: bool
     """Whether a common table expression is computed once for all its uses."""
@@ -52,8 +49,11 @@ class Session(Protocol):
     def drop(self, table: str) -> None:
         """Free a stored table before the session ends."""
 
-    def attach(self, label: str, data: object) -> str:
-        """Make a frame or relation readable, and return its name."""
+    def attach(self, label: str, frame: pl.DataFrame) -> str:
+        """Make a small table of numbers and text readable, and return its name."""
+
+    def attach_source(self, data: object) -> str:
+        """The same for a user's frame or relation, whose rows are kept out of `statements`."""
 
     def parquet(self, files: Sequence[str], *, partitions: bool = True) -> str:
         """A FROM item for files that have the same columns, with any Hive partitions."""
@@ -68,21 +68,3 @@ class Session(Protocol):
 def rows_per_group(columns: int) -> int:
     """For writing Parquet, where a group of rows must fit in memory however wide they are."""
     return min(max(1_500_000 // max(columns, 1), 2_048), 122_880)
-
-
-@contextmanager
-def recording() -> Iterator[list[list[str]]]:
-    """The statements of each session that opens meanwhile, even if its call fails."""
-    sessions: list[list[str]] = []
-    token = _RECORDED.set(sessions)
-    try:
-        yield sessions
-    finally:
-        _RECORDED.reset(token)
-
-
-def new_statements() -> list[str]:
-    statements: list[str] = []
-    if (sessions := _RECORDED.get()) is not None:
-        sessions.append(statements)
-    return statements

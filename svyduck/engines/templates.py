@@ -66,11 +66,21 @@ class Lookup(dict[str, str]):
         self.parts = {"name": name, "values": values, "count": count, "cell": cell}
 
 
+class Without(dict[str, str]):
+    """A layer that adds no columns, but takes some away."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        super().__init__()
+        self.names = list(names)
+
+
 def layered(rows: str, layers: Iterable[dict[str, str]]) -> str:
     """The rows with more columns. Each layer may use those of the layers before."""
     for layer in layers:
         if isinstance(layer, Lookup):
             rows = f"({render('look_up', rows=rows, **layer.parts)})"
+        elif isinstance(layer, Without):
+            rows = f"(SELECT * EXCLUDE ({', '.join(layer.names)}) FROM {rows})"
         elif layer:
             rows = select(rows, layer, keep=True)
     return rows

@@ -1,1 +1,1 @@
-"""Estimators say what to total and what to do with the totals. They hold no variance code."""
+"""Descriptive estimators and tests, one to a file."""

@@ -1,15 +1,17 @@
 """The cells of a table of any number of variables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from svyduck.analysis.categories import Categories
+from svyduck.analysis.needs import Coded, Needs
+from svyduck.analysis.no_rows import no_rows_with
+from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Totals
 from svyduck.errors import ExpressionError, listing
-from svyduck.estimators.categories import Categories
-from svyduck.estimators.descriptive.tally import Coded, Tally
-from svyduck.estimators.no_rows import no_rows_with
 from svyduck.inference.arrays import Integers
 from svyduck.totals.vector import cell_count, in_a_cell
 
@@ -31,38 +33,39 @@ class Table:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(found.count for found in self.categories)
+        return tuple(listed.count for listed in self.categories)
 
 
-def tabulate_cells(tally: Tally, texts: list[str], names: list[str]) -> Table:
-    coded = tally.coded(texts)
-    _check_variables(coded)
-    factors = tuple(one.factor for one in reversed(coded))
-    cells, known = tally.totals(factors=factors), in_a_cell(factors)
-    size, count = tally.totals("1", known)[0], tally.count(known)
-    totals = tally.run()
-    if not totals.n[:, count].any():
-        raise no_rows_with(tally.dataset, texts)
+def ask_cells(needs: Needs, texts: list[str], names: list[str]) -> Callable[[Reading], Table]:
+    """`names` are for the variables' columns in the labels."""
+    variables = needs.coded(texts)
+    _check_variables(variables)
+    factors = tuple(variable.factor for variable in reversed(variables))
+    cells, known = needs.totals(factors=factors), in_a_cell(factors)
+    size, count = needs.totals("1", known)[0], needs.count(known)
 
-    entries = np.array(cells).reshape([one.factor.size for one in coded])
-    occupied = np.nonzero(totals.values[:, entries].any(axis=0))
-    present = [np.unique(places) for places in occupied]
-    categories = [one.categories.subset(p.tolist()) for one, p in zip(coded, present, strict=True)]
-    codes = np.indices([len(places) for places in present]).reshape(len(coded), -1)
-    labels = [
-        found.values(tally.dataset.session)[code].alias(name)
-        for found, code, name in zip(categories, codes, names, strict=True)
-    ]
-    return Table(
-        totals, categories, entries[np.ix_(*present)].ravel(), size, count, pl.DataFrame(labels)
-    )
+    def answer(reading: Reading) -> Table:
+        totals = reading.totals()
+        if not totals.n[:, count].any():
+            raise no_rows_with(reading.dataset, texts)
+        entries = np.array(cells).reshape([variable.factor.size for variable in variables])
+        present = [np.unique(at) for at in np.nonzero(totals.values[:, entries].any(axis=0))]
+        codes = np.indices([len(places) for places in present]).reshape(len(variables), -1)
+        categories, labels = [], []
+        for k, variable in enumerate(variables):
+            categories.append(variable.categories.subset(present[k].tolist()))
+            labels.append(categories[k].values(reading.session)[codes[k]].alias(names[k]))
+        entries = entries[np.ix_(*present)].ravel()
+        return Table(totals, categories, entries, size, count, pl.DataFrame(labels))
+
+    return answer
 
 
 def _check_variables(coded: list[Coded]) -> None:
-    texts = listing(one.text for one in coded)
-    if len({one.sql for one in coded}) < len(coded):
-        raise ExpressionError(f"A table needs different variables, but {texts} repeat one.")
-    if (cells := cell_count(tuple(one.factor for one in coded))) > MAX_CELLS:
+    texts = listing(variable.text for variable in coded)
+    if len({variable.sql for variable in coded}) < len(coded):
+        raise ExpressionError(f"A table needs different variables, but {texts} repeat variable.")
+    if (cells := cell_count(tuple(variable.factor for variable in coded))) > MAX_CELLS:
         raise ExpressionError(
             f"The table of {texts} has {cells:,} cells, but the limit is {MAX_CELLS:,}. "
             "Group some categories."

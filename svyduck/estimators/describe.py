@@ -1,18 +1,34 @@
 """Counts a design's rows and units, and summarizes its weights."""
 
-from svyduck.designs.base import Study
+from collections.abc import Callable
+from dataclasses import replace
+
+from svyduck.analysis.base import Analysis, Origin
+from svyduck.analysis.needs import Needs
+from svyduck.analysis.reading import Reading
+from svyduck.designs.base import Summary
 from svyduck.engines.templates import aggregate
 from svyduck.results.description import Description
 
 
-def describe(study: Study) -> Description:
-    with study.open() as dataset:
-        sample = study.sampling.store(dataset, {}, "TRUE", strict=False)
-        wanted = {"low": "min(w)", "high": "max(w)", "total": "sum(w)", "squares": "sum(w * w)"}
-        low, high, total, squares = dataset.session.fetch(aggregate(sample.rows, wanted)).row(0)
-        steps = sample.steps() if sample.steps else None
-    summary = sample.summary
-    return Description(
+class Describe(Analysis[tuple[Description, Summary], Description]):
+    """It accepts a design that allows no variance, so as to show why."""
+
+    needs_variance = False
+
+    def ask(self, needs: Needs) -> Callable[[Reading], tuple[Description, Summary]]:
+        return _answer
+
+    def result(self, numbers: tuple[Description, Summary], origin: Origin) -> Description:
+        description, summary = numbers
+        return replace(description, _captions=origin.captions(summary)[:-1])
+
+
+def _answer(reading: Reading) -> tuple[Description, Summary]:
+    sample, summary = reading.sample, reading.sample.summary
+    wanted = {"low": "min(w)", "high": "max(w)", "total": "sum(w)", "squares": "sum(w * w)"}
+    low, high, total, squares = reading.session.fetch(aggregate(sample.rows, wanted)).row(0)
+    description = Description(
         rows=summary.rows,
         n=summary.n,
         strata=summary.strata,
@@ -24,6 +40,6 @@ def describe(study: Study) -> Description:
         max_weight=high,
         total_weight=total or 0.0,
         effective_size=total**2 / squares if summary.n else 0.0,
-        steps=steps,
-        _captions=study.captions(summary)[:-1],
+        steps=sample.describe_steps(sample.narrowing) if sample.describe_steps else None,
     )
+    return description, summary

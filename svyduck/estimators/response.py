@@ -1,21 +1,24 @@
 """Response rates by class."""
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
-import polars as pl
-
-from svyduck.designs.base import Study
+from svyduck.analysis.base import Origin
+from svyduck.analysis.estimate import Answer, Estimate, terms
+from svyduck.analysis.estimation import Estimation
+from svyduck.analysis.formulas import Formulas
+from svyduck.analysis.needs import Needs
+from svyduck.analysis.reading import Reading
 from svyduck.errors import DesignError
-from svyduck.estimators.descriptive.computation import Computation, Formulas, compute, terms
-from svyduck.estimators.descriptive.proportions import add_limits
-from svyduck.estimators.descriptive.tally import Tally
 from svyduck.results import plots
 from svyduck.results.estimates import Estimates
+from svyduck.results.figures import Figures
 from svyduck.weighting.nonresponse import unknown_response
 
 
 class ResponseRates(Estimates):
+    """Weighted shares of each class that responded."""
+
     def plot(self, *, ax: Any = None) -> Any:
         """The box plot: a layer for each class, as high as its sample and divided at its rate.
 
@@ -25,30 +28,38 @@ class ResponseRates(Estimates):
         return plots.box(ax, self._table)
 
 
-def response_rates(study: Study, responded: str, by: list[str], confidence: float) -> Estimates:
-    return ResponseRates(*compute(study, by, confidence, partial(_prepare, responded)))
+class ResponseEstimation(Estimation):
+    """Its result has the box plot."""
+
+    def result(self, numbers: Figures, origin: Origin) -> ResponseRates:
+        return ResponseRates(*self.parts(numbers, origin))
 
 
-def _prepare(responded: str, tally: Tally) -> Computation:
-    dataset = tally.dataset
-    flag = tally.column(dataset.in_domain(dataset.measurement(responded).as_condition()))
-    formulas = Formulas([tally.total("1", flag) / tally.total()])
-    everyone, respondents, unknown = map(tally.count, ("TRUE", flag, f"{flag} IS NULL"))
-    totals = tally.run()
-    if totals.n[:, unknown].any():
-        raise DesignError(unknown_response(responded))
+@dataclass(frozen=True)
+class Responses:
+    """Σ w·r / Σ w, with the number of respondents."""
 
-    def add_respondents(figures: pl.DataFrame, _: float) -> pl.DataFrame:
-        counts = pl.Series("respondents", totals.n[:, respondents])
-        return figures.select(pl.exclude("note"), counts, "note")
+    responded: str
 
-    return Computation(
-        "Response rates",
-        tally.labels(totals.groups),
-        totals,
-        formulas,
-        terms([responded]),
-        [everyone],
-        [partial(add_limits, "logit"), add_respondents],
-        proportions=True,
-    )
+    def ask(self, needs: Needs) -> Answer:
+        dataset = needs.dataset
+        flag = needs.column(dataset.in_domain(dataset.measurement(self.responded).as_condition()))
+        formulas = Formulas([needs.total("1", flag) / needs.total()])
+        everyone, respondents, unknown = map(needs.count, ("TRUE", flag, f"{flag} IS NULL"))
+
+        def answer(reading: Reading) -> Estimate:
+            totals = reading.totals()
+            if totals.n[:, unknown].any():
+                raise DesignError(unknown_response(self.responded))
+            return Estimate(
+                "Response rates",
+                totals,
+                formulas,
+                terms([self.responded]),
+                [everyone],
+                are_shares=True,
+                interval="logit",
+                more={"respondents": totals.n[:, respondents]},
+            )
+
+        return answer

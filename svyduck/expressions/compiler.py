@@ -35,6 +35,8 @@ class Compiled:
 
     sql: str
     type: SqlType
+    inputs: tuple[Column, ...]
+    """The source's columns that it reads."""
     column: Column | None = None
     """If it is just a column."""
     filled: str | None = None
@@ -45,7 +47,7 @@ def compile_text(scope: Scope, type_of: TypeOf, text: str, *, exact: bool) -> Co
     """Products are formed as DOUBLE so that they cannot overflow, unless `exact` asks for
     integers to stay whole, as keys and categories must."""
     if column := scope.find(text):
-        return Compiled(_read(column), column.type, column)
+        return Compiled(_read(column), column.type, column.stored, column)
     return compile_tree(scope, type_of, parse(text), text, exact=exact)
 
 
@@ -59,7 +61,7 @@ def compile_tree(
     tree = tree.unnest()
     if isinstance(tree, exp.Column) and not tree.table:
         column, _ = scope.resolve(tree, text)
-        return Compiled(_read(column), column.type, column)
+        return Compiled(_read(column), column.type, column.stored, column)
     return _Rewriter(scope, type_of, text, exact).compile(tree)
 
 
@@ -80,13 +82,17 @@ class _Rewriter:
                 self._rewrite(node)
         sql = to_sql(root)
         try:
-            sql_type = self._type_of(sql, self._columns)
+            sql_type = self._type_of(sql, self._inputs())
         except SvyduckError as error:
             reason = str(self._first_failure or error)
             reason = reason.replace("WHERE clause", "A scalar expression")
             reason = " ".join([reason, *(c.traits.remark for c in self._columns)]).strip()
             raise ExpressionError(f"{self._text!r} cannot be evaluated: {reason}") from None
-        return Compiled(sql, sql_type, filled=filled_gaps(root.this))
+        return Compiled(sql, sql_type, self._inputs(), filled=filled_gaps(root.this))
+
+    def _inputs(self) -> tuple[Column, ...]:
+        by_name = {read.engine_name: read for column in self._columns for read in column.stored}
+        return tuple(by_name.values())
 
     def _column(self, node: exp.Column) -> exp.Expr:
         column, fields = self._scope.resolve(node, self._text)
@@ -147,7 +153,7 @@ class _Rewriter:
     def _asked(self, node: exp.Expr) -> SqlType:
         if self._first_failure is None:
             try:
-                return self._type_of(to_sql(node), self._columns)
+                return self._type_of(to_sql(node), self._inputs())
             except SvyduckError as error:  # it is reported if the whole expression fails too
                 self._first_failure = error
         return _UNKNOWN
@@ -172,6 +178,8 @@ def _read(column: Column) -> str:
         raise SourceError(column.traits.fault)
     if column.traits.caution:
         warnings.warn(column.traits.caution, stacklevel=1)
+    if column.definition is not None:
+        return f"({column.definition})"
     name = identifier(column.engine_name)
     return stored_without_nan(name) if column.type.kind is Kind.FLOAT else name
 

@@ -49,12 +49,18 @@ def as_layers(outputs: Mapping[str, Node], leaf_sql: Callable[[Any], str]) -> li
     return [*layers, {name: written[numbers[id(node)]][0] for name, node in outputs.items()}]
 
 
-def known_where(node: Node) -> str:
-    """SQL for whether the data that a function needs in this row are there."""
-    if node.name == "leaf" or not any(isinstance(key, str) for key in node.leaves):
-        return f"{node.value} IS NOT NULL" if isinstance(node.value, str) else "TRUE"
-    if node.name == "_choose" and node.arguments[0].name == "leaf":
-        then, otherwise = map(known_where, node.arguments[1:])
-        return f"CASE WHEN {node.arguments[0].value} <> 0 THEN {then} ELSE {otherwise} END"
-    needs = dict.fromkeys(known_where(argument) for argument in node.arguments)
+def known_where(node: Node, columns: Mapping[str, str]) -> str:
+    """SQL for whether the data that a function needs in this row are there.
+
+    `columns` has SQL for each leaf that is data.
+    """
+    if not node.leaves & columns.keys():
+        return "TRUE"
+    if node.name == "leaf":
+        return f"{columns[node.value]} IS NOT NULL"
+    if node.name == "_choose" and node.arguments[0].value in columns:
+        test, then, otherwise = node.arguments
+        then_known, otherwise_known = known_where(then, columns), known_where(otherwise, columns)
+        return f"CASE WHEN {columns[test.value]} <> 0 THEN {then_known} ELSE {otherwise_known} END"
+    needs = dict.fromkeys(known_where(argument, columns) for argument in node.arguments)
     return " AND ".join(need for need in needs if need != "TRUE")

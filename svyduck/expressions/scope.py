@@ -72,11 +72,22 @@ PLAIN = Traits()
 
 @dataclass(frozen=True)
 class Column:
-    """A source's column. The engine renames one that differs from another only by case."""
+    """A source's column, or a name for an expression in those.
+
+    The engine renames a column that differs from another only by case.
+    """
 
     engine_name: str
     type: SqlType
     traits: Traits = PLAIN
+    definition: str | None = None
+    """The expression's SQL."""
+    inputs: tuple["Column", ...] = ()
+    """The source's columns that the expression reads."""
+
+    @property
+    def stored(self) -> tuple["Column", ...]:
+        return (self,) if self.definition is None else self.inputs
 
 
 @dataclass(frozen=True)
@@ -97,6 +108,12 @@ class Scope:
                 f"{name!r} could be {' or '.join(map(repr, matches))}. Use the exact name."
             )
         return self.columns[matches[0]] if matches else None
+
+    def with_column(self, name: str, column: Column) -> "Scope":
+        """It hides any column of that name, in whatever letter case."""
+        folded = name.casefold()
+        kept = {known: old for known, old in self.columns.items() if known.casefold() != folded}
+        return Scope(kept | {name: column})
 
     def require(self, name: str, within: str = "") -> Column:
         if column := self.find(name):

@@ -60,3 +60,12 @@ def loses_digits(weights: Array, covariance: Array) -> bool:
     variances = ((weights @ covariance) * weights).sum(axis=1)
     bounds = (np.abs(weights) @ np.sqrt(np.abs(np.diag(covariance)))) ** 2
     return bool((np.abs(variances) < 1e-9 * bounds).any())
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """In the last two axes."""
+    heights, widths = (np.cumsum([0, *(block.shape[k] for block in blocks)]) for k in (-2, -1))
+    matrix = np.zeros((*blocks[0].shape[:-2], heights[-1], widths[-1]))
+    for k, block in enumerate(blocks):
+        matrix[..., heights[k] : heights[k + 1], widths[k] : widths[k + 1]] = block
+    return matrix

@@ -2,8 +2,20 @@
 
 import numpy as np
 
+from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, is_positive_definite
 from svyduck.inference.hypotheses import Outcome, design_effects, rao_scott, require_df, wald
+
+# The design effects are eigenvalues, which take time in the cube of this and memory in its square.
+MAX_RESTRICTIONS = 6_400
+
+
+def check_size(restrictions: int) -> None:
+    if restrictions > MAX_RESTRICTIONS:
+        raise SvyduckError(
+            f"This test has {restrictions:,} degrees of freedom, but the limit is "
+            f"{MAX_RESTRICTIONS:,}. Group some categories."
+        )
 
 
 def goodness_of_fit(

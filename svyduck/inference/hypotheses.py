@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -9,12 +10,17 @@ from svyduck.errors import SvyduckError, check_choice
 from svyduck.inference.arrays import Array, is_positive_definite, symmetric
 from svyduck.inference.tails import exact_tail, f_tail, saddlepoint_tail
 
-TAILS = ("satterthwaite", "exact", "saddlepoint", "first-order", "conservative")
+Tail = Literal["satterthwaite", "exact", "saddlepoint", "first-order", "conservative"]
+ModelTest = Literal["lrt", "wald", "adjusted-wald"]
+TableTest = Literal["pearson", "wald", "adjusted-wald"]
+TAILS = get_args(Tail)
 WALD_METHODS = ("wald", "adjusted-wald")
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """A test's figures, with the statistic on the F scale."""
+
     method: str
     statistic: float
     df: float

@@ -1,11 +1,14 @@
 """Confidence limits."""
 
+from typing import Literal, get_args
+
 import numpy as np
 from scipy import special
 
 from svyduck.inference.arrays import Array
 
-INTERVALS = ("logit", "wald", "wilson", "korn-graubard")
+Interval = Literal["logit", "wald", "wilson", "korn-graubard"]
+INTERVALS = get_args(Interval)
 
 
 def t_quantile(df: Array, confidence: float) -> Array:
@@ -39,7 +42,7 @@ def clopper_pearson(p: Array, trials: Array, confidence: float) -> tuple[Array, 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def proportion_limits(
-    interval: str,
+    interval: Interval,
     p: Array,
     se: Array,
     df: Array,

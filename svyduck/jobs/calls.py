@@ -1,19 +1,21 @@
 """A job's keys are read off the Python API: its methods' names, parameters and types."""
 
 import inspect
+import operator
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, reduce
+from types import UnionType
 from typing import Any, Self
 
 import pydantic
 
 from svyduck.designs.stages import Stage
 from svyduck.engines.duckdb_engine import DuckDB
-from svyduck.estimators.models.fit import Fit
 from svyduck.jobs.document import Node
 from svyduck.jobs.syntax import JobError
+from svyduck.models.fit import Fit
 from svyduck.sources.database import database_table
 from svyduck.sources.files import read
 from svyduck.sources.query import query
@@ -109,7 +111,7 @@ def read_value(key: str, hint: Any, node: Node) -> Any:
     """In the API, a parameter of type `object` is a source, or counts that may come from one."""
     if hint is object:
         return _source(node)
-    if hint is str and isinstance(node.value, bool):
+    if _without_choices(hint) is str and isinstance(node.value, bool):
         return str(node.value)
     if hint is Fit:
         return Reference(str(node.value), node.line)
@@ -118,7 +120,9 @@ def read_value(key: str, hint: Any, node: Node) -> Any:
     if hint == Sequence[Stage]:
         return [read_call("a stage", Stage, one) for one in node.items()]
     try:
-        value = pydantic.TypeAdapter(hint, config=_LENIENT).validate_python(node.plain())
+        value = pydantic.TypeAdapter(_without_choices(hint), config=_LENIENT).validate_python(
+            node.plain()
+        )
     except pydantic.ValidationError as error:
         wanted = dict.fromkeys(
             one["msg"].removeprefix("Input should be ") for one in error.errors()
@@ -128,6 +132,16 @@ def read_value(key: str, hint: Any, node: Node) -> Any:
     if typing.get_origin(hint) is Mapping and typing.get_args(hint)[1] is object:
         return dict(zip(value, map(_source, node.value.values()), strict=True))
     return value
+
+
+def _without_choices(hint: Any) -> Any:
+    """The method itself refuses a word that it does not know, and offers the nearest."""
+    parts = typing.get_args(hint)
+    if typing.get_origin(hint) is typing.Literal:
+        return str
+    if typing.get_origin(hint) in (typing.Union, UnionType):
+        return reduce(operator.or_, map(_without_choices, parts))
+    return hint
 
 
 def _source(node: Node) -> Any:

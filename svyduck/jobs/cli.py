@@ -13,8 +13,9 @@ import polars as pl
 import typer
 
 import svyduck
+from svyduck.api.presets import fitting_presets
 from svyduck.engines.duckdb_engine import DuckDB
-from svyduck.engines.session import recording
+from svyduck.engines.log import recording
 from svyduck.errors import SvyduckError
 from svyduck.jobs import runner
 from svyduck.jobs.demo import write_project
@@ -23,7 +24,6 @@ from svyduck.jobs.files import JobFiles
 from svyduck.jobs.fingerprints import fingerprint
 from svyduck.jobs.job import Analysis, Job, read_job
 from svyduck.jobs.syntax import JobError
-from svyduck.presets import fitting_presets
 from svyduck.results.display import as_text, printable
 from svyduck.sources.dataset import open_dataset
 from svyduck.sources.files import read
@@ -137,7 +137,7 @@ def describe(
         source = read(
             file, layout=layout, member=member, sheet=sheet, table=table, encoding=encoding
         )
-        with open_dataset(source, DuckDB(), ()) as dataset:
+        with open_dataset(source, DuckDB()) as dataset:
             rows = dataset.session.fetch(f"SELECT count(*) FROM {dataset.rows}").item()
         columns = dataset.scope.columns
         presets = fitting_presets(source, list(columns))

@@ -16,9 +16,9 @@ from svyduck.errors import SourceError
 from svyduck.jobs.calls import Call, Reference, parts_of
 from svyduck.jobs.files import files_of
 from svyduck.jobs.job import Analysis, Job
-from svyduck.jobs.steady import is_steady_query, is_steady_text
 from svyduck.jobs.syntax import JobError
 from svyduck.sources.database import is_stored_table
+from svyduck.sources.steady import is_steady_query, is_steady_text
 
 
 def fingerprint(job: Job, analysis: Analysis) -> str | None:

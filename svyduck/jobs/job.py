@@ -6,18 +6,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from svyduck.design_types import Design, PPSDesign, ReplicateDesign
+from svyduck.api.designs import Design, PPSDesign, ReplicateDesign
+from svyduck.api.presets import preset, preset_options
+from svyduck.api.survey import Survey
 from svyduck.errors import SvyduckError, suggestion
 from svyduck.jobs.calls import Call, Reference, methods, parameters, parts_of, read_call, returned
 from svyduck.jobs.checks import Check, read_checks
 from svyduck.jobs.document import Node, load, unknown_key
 from svyduck.jobs.outputs import Output, read_output
 from svyduck.jobs.syntax import JobError
-from svyduck.presets import preset, preset_options
 from svyduck.results.estimates import Estimates
 from svyduck.results.pooling import pool
 from svyduck.results.variance_function import gvf
-from svyduck.survey import Survey
 
 JOB_FORMAT = 1
 COMBINERS: dict[str, Callable[..., Any]] = {"pool": pool, "gvf": gvf}

@@ -19,16 +19,18 @@ from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.engines.scratch import remove_abandoned
 from svyduck.errors import SvyduckError, suggestion
 from svyduck.jobs.calls import Call, parts_of
-from svyduck.jobs.evaluation import Evaluator
+from svyduck.jobs.evaluation import Evaluator, reading_of
 from svyduck.jobs.files import JobFiles
 from svyduck.jobs.fingerprints import fingerprint
-from svyduck.jobs.job import STEPS, Analysis, Job
+from svyduck.jobs.job import Analysis, Job
 from svyduck.jobs.outputs import DatabaseOutput, file_mark
 from svyduck.jobs.report import section_for, write_report
 from svyduck.jobs.state import Remembered, State, write_json
 from svyduck.jobs.syntax import JobError
 
 RESULTS_FORMAT = 1
+# Each analysis adds its columns to the stored rows, and keeps its tables until the reading ends.
+_MOST_TOGETHER = 40
 
 
 class Busy(SvyduckError):
@@ -79,7 +81,7 @@ def run_job(
     report_path, results_path = job.output.own_files
     with _alone_in(job.output.folder) as state_folder:
         _remove_debris(job, state_folder)
-        run = _Run(job, files, State(state_folder, job.path.name), full_refresh)
+        run = _Run(job, files, State(state_folder, job.path.name), chosen, full_refresh)
         left_over = run.left_over()
 
         def write_results(status: str) -> None:
@@ -109,9 +111,12 @@ def run_job(
 class _Run:
     """One run of a job, with what it has done so far."""
 
-    def __init__(self, job: Job, files: JobFiles, state: State, full_refresh: bool) -> None:
+    def __init__(
+        self, job: Job, files: JobFiles, state: State, chosen: list[Analysis], full_refresh: bool
+    ) -> None:
         self._job, self._files, self._state, self._full_refresh = job, files, state, full_refresh
-        self._evaluator, self._described = Evaluator(job), dict[str, Any]()
+        self._evaluator, self._unread = Evaluator(job), list(chosen)
+        self._digests: dict[str, str | None] = {}
         self._records: dict[str, Record] = {}
         self._sections: dict[str, dict[str, Any]] = {}
 
@@ -168,20 +173,16 @@ class _Run:
         for writer in self._files.writers[name]:
             if writer in self._records and self._records[writer].failed:
                 raise JobError(analysis.line, f"it reads the weights of {writer!r}, which failed.")
-        digest, before = fingerprint(self._job, analysis), self._state.recall(name)
-        is_ours = before is not None and before.mark == self._mark(analysis)
-        if (
-            before
-            and is_ours
-            and digest
-            and digest == before.fingerprint
-            and not self._full_refresh
-        ):
+        if before := self._skipped(analysis):
             self._sections[name], record = before.section, Record(**before.record)
             status = "warn" if record.status == "warn" else "skipped"
             return replace(record, status=status, skipped=True)
-        self._files.check_target(analysis, is_ours)
+        before = self._state.recall(name)
+        self._files.check_target(
+            analysis, before is not None and before.mark == self._mark(analysis)
+        )
 
+        self._read_with_others(analysis)
         result = self._evaluator.result(name)
         table = _table(result, analysis.calls[-1].name)
         findings = [check.apply(table) for check in analysis.checks]
@@ -198,9 +199,33 @@ class _Run:
             self._job.output.write(name, table)
         record.output = str(self._job.location(analysis))
         self._state.remember(
-            name, Remembered(digest, self._mark(analysis), asdict(record), section)
+            name, Remembered(self._digests[name], self._mark(analysis), asdict(record), section)
         )
         return record
+
+    def _skipped(self, analysis: Analysis) -> Remembered | None:
+        """Its last run, if that still holds. The digest is taken once, before any rows are read."""
+        if analysis.name not in self._digests:
+            self._digests[analysis.name] = fingerprint(self._job, analysis)
+        digest, before = self._digests[analysis.name], self._state.recall(analysis.name)
+        if self._full_refresh or not (before and digest and digest == before.fingerprint):
+            return None
+        return before if before.mark == self._mark(analysis) else None
+
+    def _read_with_others(self, analysis: Analysis) -> None:
+        """Those of the same design that are still to be computed."""
+        if analysis not in self._unread or (reading := reading_of(analysis)) is None:
+            return
+        together: list[Analysis] = []
+        for other in self._unread[self._unread.index(analysis) :]:
+            is_ready = other is analysis or self._records.keys() >= {
+                *self._files.writers[other.name]
+            }
+            if is_ready and len(together) < _MOST_TOGETHER and reading_of(other) == reading:
+                with suppress(SvyduckError):
+                    together += [] if self._skipped(other) else [other]
+        self._unread = [other for other in self._unread if other not in together]
+        self._evaluator.read_together(together)
 
     def _is_current(self, analysis: Analysis, before: Remembered) -> bool:
         now = fingerprint(self._job, analysis), self._mark(analysis)
@@ -212,14 +237,9 @@ class _Run:
         return self._job.output.mark(analysis.name)
 
     def _design(self, analysis: Analysis) -> dict[str, Any]:
-        if (design := self._evaluator.designs.get(analysis.name)) is None:
+        if (description := self._evaluator.description(analysis)) is None:
             return {}
-        steps = [call for call in analysis.calls if call.name in STEPS]
-        key = repr([analysis.start, steps])
-        if key not in self._described:
-            description = design.describe()
-            self._described[key] = section_for(description, description.table)
-        return {"design": {"name": analysis.design, **self._described[key]}}
+        return {"design": {"name": analysis.design, **section_for(description, description.table)}}
 
 
 def _table(result: Any, method: str) -> pl.DataFrame:

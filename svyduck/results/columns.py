@@ -47,7 +47,7 @@ def noted(table: pl.DataFrame, rows: Mask, reason: str) -> pl.DataFrame:
     return table.with_columns(pl.col("note").fill_null(reasons))
 
 
-def with_figures(table: pl.DataFrame, **figures: Array) -> pl.DataFrame:
+def with_figures(table: pl.DataFrame, **figures: Array | Integers) -> pl.DataFrame:
     """Adds or replaces columns, with NaN as null and the note still last."""
     table = table.with_columns(pl.Series(k, v, nan_to_null=True) for k, v in figures.items())
     return table.select(pl.exclude("note"), "note")

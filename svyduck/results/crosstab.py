@@ -5,8 +5,8 @@ from collections.abc import Callable
 import polars as pl
 
 from svyduck.errors import SvyduckError
-from svyduck.inference.contingency import pearson_independence, wald_independence
-from svyduck.inference.hypotheses import Untestable, check_method, require_df
+from svyduck.inference.contingency import check_size, pearson_independence, wald_independence
+from svyduck.inference.hypotheses import TableTest, Tail, Untestable, check_method, require_df
 from svyduck.results.correspondence import Correspondence
 from svyduck.results.estimates import Context, Covariance, Estimates
 from svyduck.results.hypothesis_test import HypothesisTest
@@ -25,7 +25,9 @@ class Crosstab(Estimates):
         super().__init__(table, covariance, context)
         self._totals = totals
 
-    def test(self, *, method: str = "pearson", tail: str = "satterthwaite") -> HypothesisTest:
+    def test(
+        self, *, method: TableTest = "pearson", tail: Tail = "satterthwaite"
+    ) -> HypothesisTest:
         """Test that the two variables are independent.
 
         "pearson" refers X² = n·Σ(pᵢⱼ - pᵢpⱼ)²/(pᵢpⱼ) to Σ λ χ²₁ (Rao and Scott 1984), with any
@@ -37,7 +39,8 @@ class Crosstab(Estimates):
         """
         check_method(method, tail, "pearson")
         context, (a, b, shape) = self._context, self._variables("test")
-        statements = context.statements
+        log = context.log
+        check_size((shape[0] - 1) * (shape[1] - 1))
         require_df(context.df)
         if method == "pearson":
             p = self._table["estimate"].to_numpy().reshape(shape)
@@ -45,9 +48,9 @@ class Crosstab(Estimates):
         else:
             assert self._totals is not None
             totals = self._totals()
-            found, statements = totals.table["estimate"].to_numpy().reshape(shape), totals.sql
-            outcome = wald_independence(found, totals.cov, context.df, adjusted=method != "wald")
-        return HypothesisTest(f"{a.name}:{b.name}", outcome, context.captions, statements)
+            cells, log = totals.table["estimate"].to_numpy().reshape(shape), totals._context.log
+            outcome = wald_independence(cells, totals.cov, context.df, adjusted=method != "wald")
+        return HypothesisTest(f"{a.name}:{b.name}", outcome, context.captions, log)
 
     def correspondence(self) -> Correspondence:
         """Scores for both variables' categories that make their correlation ρ greatest.

@@ -79,7 +79,8 @@ def formatted(table: pl.DataFrame, most: int = _MOST_ROWS) -> list[tuple[str, bo
     columns = []
     for series in shown:
         cells = [_format(series.name, value) for value in series]
-        cells[half:half] = ["…"] * cut
+        if cut:
+            cells.insert(half, "…")
         columns.append((series.name, series.dtype.is_numeric(), cells))
     return columns
 

@@ -4,15 +4,15 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
 
-from svyduck.designs.base import Summary
+from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError, check_choice, check_confidence
 from svyduck.expressions.smooth import named_expressions
-from svyduck.inference.arrays import Array, Integers
+from svyduck.inference.arrays import Array, Integers, symmetric
 from svyduck.inference.hypotheses import Untestable, wald
 from svyduck.results import flags, plots
 from svyduck.results.columns import beside, estimate_columns, labels_of
@@ -31,7 +31,7 @@ class Context:
     """What a result knows about the whole call."""
 
     captions: Sequence[str]
-    statements: list[str]
+    log: Log
     df: float
     n: int
     confidence: float
@@ -40,13 +40,6 @@ class Context:
     note: str | None = None
     simple_variances: Array | None = None
     """For standardized shares: those that simple random samples of the classes would give."""
-
-    @classmethod
-    def of(
-        cls, summary: Summary, captions: Sequence[str], statements: list[str], confidence: float
-    ) -> "Context":
-        whole = cls(captions, statements, summary.df, summary.n, confidence)
-        return replace(whole, indefinite=summary.indefinite, note=summary.note)
 
     def figures(
         self,
@@ -62,12 +55,11 @@ class Context:
         variance = variance if self.indefinite else np.maximum(variance, 0)
         return estimate_columns(estimate, variance, df, n, self.confidence, notes, tested=tested)
 
-    def retitled(self, prefix: str, statements: list[str] | None = None) -> "Context":
+    def retitled(self, prefix: str, log: Log | None = None) -> "Context":
         """For a result that is derived from this one."""
         captions = [f"{prefix}: {self.captions[0]}", *self.captions[1:]]
-        statements = self.statements if statements is None else statements
         derived = replace(self, proportions=False, simple_variances=None)
-        return replace(derived, captions=captions, statements=statements)
+        return replace(derived, captions=captions, log=log or self.log)
 
 
 def held_covariance(matrix: Array, root: Array | None = None) -> Covariance:
@@ -113,15 +105,17 @@ class Estimates(Displayed):
             )
         known = np.flatnonzero(self._table["se"].is_not_null().to_numpy())
         covariance = np.full((size, size), np.nan)
-        found = self._covariance(known, None)
-        covariance[np.ix_(known, known)] = (found + found.T) / 2
+        covariance[np.ix_(known, known)] = symmetric(self._covariance(known, None))
         covariance.flags.writeable = False
         return covariance
 
     @property
     def sql(self) -> list[str]:
-        """The statements that were run, in order."""
-        return list(self._context.statements)
+        """The statements that were run, in order. They can be run again on a new connection.
+
+        A frame that was given as a source must be registered there as `svyduck_source`.
+        """
+        return self._context.log.sql()
 
     def contrast(
         self,
@@ -142,12 +136,12 @@ class Estimates(Displayed):
         confidence = context.confidence if confidence is None else confidence
         check_confidence(confidence)
         named = named_expressions(expression)
-        found = read_contrasts(self._table, list(named.values()), equations=False)
-        covariance = self._covariance_of(found)
-        covariance[np.diag([note is not None for note in found.notes])] = np.nan
+        contrasts = read_contrasts(self._table, list(named.values()), equations=False)
+        covariance = self._covariance_of(contrasts)
+        covariance[np.diag([note is not None for note in contrasts.notes])] = np.nan
         context = replace(context.retitled("Contrasts of"), confidence=confidence)
         return from_covariance(
-            list(named), found.values, covariance, context, found.notes, tested=True
+            list(named), contrasts.values, covariance, context, contrasts.notes, tested=True
         )
 
     def wald(self, *equations: str, adjusted: bool = False) -> HypothesisTest:
@@ -162,16 +156,22 @@ class Estimates(Displayed):
             raise SvyduckError(
                 f"Give each equation as an argument, as in wald('b[0] = b[1]'), not {equations!r}."
             )
-        found = read_contrasts(self._table, list(equations), equations=True)
-        for text, note in zip(equations, found.notes, strict=True):
+        contrasts = read_contrasts(self._table, list(equations), equations=True)
+        for text, note in zip(equations, contrasts.notes, strict=True):
             if note:
                 raise Untestable(f"{text!r} cannot be tested: {note}.")
         context = self._context
-        outcome = wald(found.values, self._covariance_of(found), context.df, adjusted=adjusted)
-        return HypothesisTest(", ".join(equations), outcome, context.captions, context.statements)
+        outcome = wald(
+            contrasts.values, self._covariance_of(contrasts), context.df, adjusted=adjusted
+        )
+        return HypothesisTest(", ".join(equations), outcome, context.captions, context.log)
 
     def flag(
-        self, rule: str, *, limits: Sequence[float] | None = None, min_n: int | None = None
+        self,
+        rule: Literal["nchs", "statcan"],
+        *,
+        limits: Sequence[float] | None = None,
+        min_n: int | None = None,
     ) -> Self:
         """The same estimates with a column `quality`, by an agency's rule for publication.
 
@@ -205,10 +205,10 @@ class Estimates(Displayed):
         """
         return plots.intervals(ax, self._table, self._context.captions[0], self._context.confidence)
 
-    def _covariance_of(self, found: Contrasts) -> Array:
-        covariance = self._covariance(found.rows, found.slopes)
+    def _covariance_of(self, contrasts: Contrasts) -> Array:
+        covariance = self._covariance(contrasts.rows, contrasts.slopes)
         # What rounding leaves of an exact identity, such as shares that sum to 1, is not variance.
-        bound = (np.abs(found.slopes) @ self._table["se"].to_numpy()[found.rows]) ** 2
+        bound = (np.abs(contrasts.slopes) @ self._table["se"].to_numpy()[contrasts.rows]) ** 2
         real = np.abs(np.diag(covariance)) > self._rounding * bound
         return np.asarray(covariance * np.outer(real, real))
 

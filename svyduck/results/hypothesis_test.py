@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from svyduck.engines.log import Log
 from svyduck.inference.hypotheses import Outcome
 from svyduck.results.display import Displayed, number
 
@@ -20,7 +21,7 @@ class HypothesisTest(Displayed):
     """
 
     def __init__(
-        self, hypothesis: str, outcome: Outcome, captions: Sequence[str], statements: list[str]
+        self, hypothesis: str, outcome: Outcome, captions: Sequence[str], log: Log
     ) -> None:
         self.statistic = outcome.statistic
         self.df = float(outcome.df)
@@ -28,7 +29,7 @@ class HypothesisTest(Displayed):
         self.p_value = outcome.p_value
         self.design_effects = outcome.design_effects
         self._hypothesis, self._method = hypothesis, outcome.method
-        self._captions, self._statements = captions, statements
+        self._captions, self._log = captions, log
 
     @property
     def table(self) -> pl.DataFrame:
@@ -39,7 +40,7 @@ class HypothesisTest(Displayed):
     @property
     def sql(self) -> list[str]:
         """The statements that were run for the test, in order."""
-        return list(self._statements)
+        return self._log.sql()
 
     def _view(self) -> tuple[Sequence[str], pl.DataFrame]:
         captions = [f"Test: {self._method}", *self._captions]

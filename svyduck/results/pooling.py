@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, Integers
 from svyduck.results.columns import estimate_columns, labels_of, noted
@@ -48,8 +49,8 @@ def pool(results: Sequence[Estimates]) -> Estimates:
         tested="p_value" in tables[0].columns[len(labels.columns) :],
     )
     figures = noted(figures, np.isnan(total), "not estimated in every result")
-    statements = [statement for result in results for statement in result.sql]
-    pooled = context.retitled(f"{m} results pooled by Rubin's rules", statements)
+    log = sum((result._context.log for result in results), Log())
+    pooled = context.retitled(f"{m} results pooled by Rubin's rules", log)
     whole_df = min([context.df, *df[~np.isnan(total)].tolist()])
     spread = _Pooled([result._covariance for result in results], estimates)
     context = replace(pooled, df=whole_df, proportions=context.proportions)
@@ -83,6 +84,8 @@ def _labels(tables: list[pl.DataFrame]) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class _Pooled:
+    """The covariance within the imputations, and that between them."""
+
     within: list[Covariance]
     estimates: Array
 

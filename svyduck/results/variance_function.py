@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -60,14 +60,18 @@ class VarianceFunction(Displayed):
         return plots.variance_function(ax, self._points, curves, _MODELS[self._model])
 
     def _view(self) -> tuple[Sequence[str], pl.DataFrame]:
-        left_out = f"{self._left_out:,} rows left out, having no estimate and se above zero"
-        return [_MODELS[self._model], *[left_out] * bool(self._left_out)], self._table
+        captions = [_MODELS[self._model]]
+        if self._left_out:
+            captions.append(
+                f"{self._left_out:,} rows left out, having no estimate and se above zero"
+            )
+        return captions, self._table
 
 
 def gvf(
     estimates: Estimates | pl.DataFrame | Sequence[Estimates | pl.DataFrame],
     *,
-    model: str = "log",
+    model: Literal["log", "power"] = "log",
     split: float | None = None,
 ) -> VarianceFunction:
     """Fit log CV = A + B·log X ("log") or CV = A·X^B ("power") by least squares, for CV = se/X.
@@ -84,7 +88,7 @@ def gvf(
         raise SvyduckError(f"split={split!r} must be a design effect, such as 2.")
     given: list[Any] = list(estimates) if isinstance(estimates, list | tuple) else [estimates]
     tables = [one.table if isinstance(one, Estimates) else one for one in given]
-    needed = ["estimate", "se", *["deff"] * (split is not None)]
+    needed = ["estimate", "se"] if split is None else ["estimate", "se", "deff"]
     if not tables or not all(
         isinstance(t, pl.DataFrame) and {*needed} <= {*t.columns} for t in tables
     ):

@@ -1,7 +1,7 @@
 """What every source offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from svyduck.engines.session import Session
@@ -23,6 +23,10 @@ class Binding:
     traits: Mapping[str, Traits] = field(default_factory=dict)
     fixed_rows: int | None = None
     """The number of rows, if they are cheap to read again and `verify` would notice any change."""
+    stamps: Hashable = None
+    """Those of its files, if its rows depend on nothing else."""
+    is_computed: bool = True
+    """Whether the engine may work out its values, rather than read them."""
 
 
 class Source(ABC):

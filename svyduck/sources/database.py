@@ -62,7 +62,7 @@ def table_part(session: Session, database: str, name: str | None) -> Part:
         Field(column, identifier(column), sql_type, Traits(label=labels.get(column, "")))
         for column, sql_type in session.types(f"SELECT * FROM {table.sql}").items()
     ]
-    return Part(database, table.sql, fields, None, is_as_stored=True)
+    return Part(database, table.sql, fields, None, is_as_stored=True, is_view=table.is_view)
 
 
 def inputs_of_table(database: str, table: str | None) -> Inputs:

@@ -1,10 +1,11 @@
 """A source opened for one call: turns users' variables into typed SQL over its rows."""
 
+import copy
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from sqlglot import exp
 
@@ -12,68 +13,16 @@ from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.engines.opening import open_session
 from svyduck.engines.session import Session
 from svyduck.engines.templates import ANY_HASH, aggregate, select
-from svyduck.errors import EmptySource, ExpressionError, SourceError
-from svyduck.expressions import labelled
+from svyduck.errors import ExpressionError, SourceError
 from svyduck.expressions.compiler import Compiled, compile_text, compile_tree
 from svyduck.expressions.parsing import to_sql
-from svyduck.expressions.quoting import identifier, place_in, string
+from svyduck.expressions.quoting import identifier
 from svyduck.expressions.scope import PLAIN, Column, Kind, Scope, SqlType, Traits
 from svyduck.sources.base import Binding, Source
 from svyduck.sources.inputs import Inputs
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A column or expression: as the user wrote it, and as SQL over the source."""
-
-    text: str
-    sql: str
-    type: SqlType
-    is_column: bool
-    traits: Traits = PLAIN
-
-    def as_number(self, role: str) -> str:
-        if coded := labelled.as_number(self.sql, self.type, self.traits):
-            return f"CAST({coded[0]} AS DOUBLE)"
-        if not self.type.kind.is_number:
-            advice = self.traits.remark or {
-                Kind.TEXT: "Compare it with a category, as in x = 'Yes', or cast it to DOUBLE.",
-                Kind.TIME: "Make it a number, as in year(x) or epoch(x).",
-            }.get(self.type.kind, "Give a numeric column or expression.")
-            raise ExpressionError(
-                f"The {role} {self.text!r} is {self.type.kind.value}, not a number. {advice}"
-            )
-        return self.sql if self.type.sql == "DOUBLE" else f"CAST({self.sql} AS DOUBLE)"
-
-    def as_key(self, role: str) -> str:
-        if self.type.kind is Kind.OTHER:
-            raise ExpressionError(
-                f"The {role} {self.text!r} has type {self.type.sql}, which cannot label a group. "
-                "Cast it to VARCHAR."
-            )
-        return self.sql
-
-    def as_rank(self) -> str | None:
-        """SQL that sorts as the categories were declared, if the values themselves do not."""
-        return place_in(self.traits.order, self.sql) if self.traits.order else None
-
-    def as_condition(self) -> str:
-        text, sql = self.text, self.sql
-        if self.type.kind is Kind.BOOLEAN:
-            return sql
-        if self.type.labels and (coded := labelled.as_number(sql, self.type, self.traits)):
-            sql = coded[0]
-        elif not self.type.kind.is_number:
-            raise ExpressionError(
-                f"The condition {text!r} is {self.type.kind.value}. Compare it with a value."
-            )
-        # Taking every non-zero number as true would keep all of a 1/2-coded flag.
-        problem = string(f"The condition {text!r} must be true or false, or 0 or 1, but is ")
-        advice = string(". Compare it with a value")
-        return (
-            f"CASE WHEN {sql} NOT IN (0, 1) THEN error({problem} || {sql} || {advice}) "
-            f"ELSE {sql} = 1 END"
-        )
+from svyduck.sources.memory import Memory
+from svyduck.sources.variable import Variable
+from svyduck.sources.versions import ChangeCheck, Version
 
 
 class Dataset:
@@ -81,25 +30,58 @@ class Dataset:
 
     ROW_NUMBER = "svyduck_row_number"
 
-    def __init__(self, session: Session, source: Source, conditions: tuple[str, ...]) -> None:
-        self.session, self.conditions = session, conditions
+    def __init__(
+        self,
+        session: Session,
+        source: Source,
+        conditions: Sequence[str] = (),
+        memory: Memory | None = None,
+        expected: Sequence[Version] = (),
+    ) -> None:
+        """`expected` are the versions that this source and those beside it must have."""
+        self.session, self.memory = session, memory or Memory()
         try:
             self.binding = source.bind(session)
             self.scope = _scope(session, self.binding)
         except ExpressionError as error:
             raise SourceError(f"Cannot read {source}: {error}") from None
         self.rows = self.binding.sql
-        self.others: list[Dataset] = []
+        self.check = ChangeCheck(session, self.binding, expected[0] if expected else None)
+        self._expected_beside = expected[1:]
+        self._others: dict[int, Dataset] = {}
         self._filled: dict[str, str] = {}
+        self.conditions: tuple[str, ...] = ()
         self.domain = "TRUE"
         """True in the rows that `where` keeps, and never NULL."""
-        for text in conditions:
-            condition = self.measurement(text, exact=True).as_condition()
-            self.domain = f"coalesce({self.in_domain(condition)}, FALSE)"
+        self._narrow(conditions)
+
+    def fork(self) -> "Dataset":
+        """One whose rows and scope can be changed without changing this one's."""
+        return copy.copy(self)
+
+    def narrowed(self, conditions: Sequence[str]) -> "Dataset":
+        """For one of several analyses, with a domain and warnings of its own."""
+        narrowed = self.fork()
+        narrowed._filled = {}
+        narrowed._narrow(conditions)
+        return narrowed
+
+    def assigned(self, variables: Mapping[str, str]) -> "Dataset":
+        """With names for some expressions, which hide any columns of those names."""
+        assigned = self.fork()
+        for name, text in variables.items():
+            compiled = assigned._compile(text, exact=True)
+            if compiled.filled:
+                self.note_filled(text, compiled.filled)
+            traits = compiled.column.traits if compiled.column else PLAIN
+            column = Column(name, compiled.type, traits, compiled.sql, compiled.inputs)
+            assigned.scope = assigned.scope.with_column(name, column)
+        return assigned
 
     def variable(self, text: str, *, exact: bool = False) -> Variable:
-        """A variable that is evaluated in every row."""
+        """A variable that is evaluated in every row, as a design's are."""
         compiled = self._compile(text, exact)
+        self.check.note_design(compiled.inputs)
         if compiled.filled:
             self._filled[text] = compiled.filled
         return _as_variable(compiled, text)
@@ -135,15 +117,22 @@ class Dataset:
                     stacklevel=1,
                 )
 
+    def _narrow(self, conditions: Sequence[str]) -> None:
+        for text in conditions:
+            condition = self.measurement(text, exact=True).as_condition()
+            self.domain = f"coalesce({self.in_domain(condition)}, FALSE)"
+            self.conditions += (text,)
+
     def _compile(self, text: str, exact: bool) -> Compiled:
         if not isinstance(text, str):
             raise ExpressionError(f"A variable is a column name or SQL text, not {text!r}.")
         return compile_text(self.scope, self._type_of, text, exact=exact)
 
     def _measured(self, compiled: Compiled, text: str) -> Variable:
+        self.check.note_analysis(compiled.inputs)
         if compiled.filled:
             self.note_filled(text, compiled.filled)
-        if compiled.column is None:
+        if compiled.column is None or compiled.column.definition is not None:
             compiled = replace(compiled, sql=self.in_domain(compiled.sql))
         return _as_variable(compiled, text)
 
@@ -156,11 +145,20 @@ class Dataset:
 
     def beside(self, source: Source) -> "Dataset":
         """Another source, in the same session."""
-        self.others.append(other := Dataset(self.session, source, ()))
-        return other
+        if id(source) not in self._others:
+            expected = self._expected_beside[len(self._others) :][:1]
+            self._others[id(source)] = Dataset(self.session, source, expected=expected)
+        return self._others[id(source)]
+
+    @property
+    def with_others(self) -> list["Dataset"]:
+        return [self, *self._others.values()]
+
+    def versions_beside(self) -> list[Version]:
+        return [other.check.version_by_scan() for other in self._others.values()]
 
     def inputs(self) -> Inputs:
-        return Inputs.of_all(opened.binding.inputs() for opened in (self, *self.others))
+        return Inputs.of_all(opened.binding.inputs() for opened in self.with_others)
 
     @property
     def is_fixed(self) -> bool:
@@ -168,18 +166,22 @@ class Dataset:
         return self.binding.fixed_rows is not None
 
     def verify(self) -> None:
-        for one in (self, *self.others):
-            one.binding.verify()
+        for opened in self.with_others:
+            opened.binding.verify()
 
     def number_rows(self) -> str:
         """Adds a column that names each row by its values, whatever order the rows are in."""
         if self.ROW_NUMBER in self.scope.columns:
             return self.ROW_NUMBER
-        values = ", ".join(identifier(column.engine_name) for column in self.scope.columns.values())
+        columns = [column for column in self.scope.columns.values() if column.definition is None]
+        self.check.note_design(columns)
+        values = ", ".join(identifier(column.engine_name) for column in columns)
         number = f"row_number() OVER (ORDER BY hash({values}, {ANY_HASH}))"
         self.rows = select(self.rows, {self.ROW_NUMBER: number}, keep=True)
-        added = Column(self.ROW_NUMBER, SqlType("BIGINT", Kind.INTEGER))
-        self.scope = Scope({**self.scope.columns, self.ROW_NUMBER: added})
+        # It follows from the other columns, so the change check need not read it.
+        whole = SqlType("BIGINT", Kind.INTEGER)
+        added = Column(self.ROW_NUMBER, whole, definition=self.ROW_NUMBER)
+        self.scope = self.scope.with_column(self.ROW_NUMBER, added)
         return self.ROW_NUMBER
 
     def restrict_to_domain(self, added: dict[str, str]) -> None:
@@ -191,22 +193,26 @@ class Dataset:
 
 
 @contextmanager
-def open_dataset(source: Source, engine: DuckDB, conditions: tuple[str, ...]) -> Iterator[Dataset]:
+def open_dataset(
+    source: Source,
+    engine: DuckDB,
+    conditions: Sequence[str] = (),
+    memory: Memory | None = None,
+    expected: Sequence[Version] = (),
+) -> Iterator[Dataset]:
     with open_session(engine, source.host) as session:
-        dataset = Dataset(session, source, conditions)
-        try:
-            yield dataset
-        except EmptySource:
-            raise EmptySource(f"There are no rows in {source}. Check that it is whole.") from None
-        for opened in (dataset, *dataset.others):
+        dataset = Dataset(session, source, conditions, memory, expected)
+        yield dataset
+        for opened in dataset.with_others:
             opened.warn_of_filled()
         dataset.verify()
 
 
 def _as_variable(compiled: Compiled, text: str) -> Variable:
-    if compiled.column is None:
+    column = compiled.column
+    if column is None:
         return Variable(text, compiled.sql, compiled.type, is_column=False)
-    return Variable(text, compiled.sql, compiled.type, True, compiled.column.traits)
+    return Variable(text, compiled.sql, compiled.type, column.definition is None, column.traits)
 
 
 def _scope(session: Session, binding: Binding) -> Scope:

@@ -71,7 +71,9 @@ class Files(Source):
             sql = parts[0].rows
         counts = [part.count for part in parts if part.count is not None]
         count = sum(counts) if len(counts) == len(parts) else None
-        return Binding(sql, lambda: list(traits), verify, self.inputs, traits, count)
+        has_view = any(part.is_view for part in parts)
+        stamps = None if has_view else tuple(zip(files, before, strict=True))
+        return Binding(sql, lambda: list(traits), verify, self.inputs, traits, count, stamps)
 
     def _find(self) -> tuple[list[Recipe], list[Path]]:
         paths = find_files(self.patterns, self.folder)

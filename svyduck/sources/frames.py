@@ -34,7 +34,7 @@ class Frame(Source):
 
     def bind(self, session: Session) -> Binding:
         data, declared = self._with_orders()
-        view, names = session.attach("source", data), self._names()
+        view, names = session.attach_source(data), self._names()
         traits = {name: orders.number_traits(order) for name, order in declared.items()}
         enums = {name: kind for name in declared if (kind := orders.enum_type(declared[name]))}
         if enums:
@@ -43,7 +43,14 @@ class Frame(Source):
             columns = {identifier(seen[name]): kind for name, kind in enums.items()}
             casts = ", ".join(f"CAST({name} AS {kind}) AS {name}" for name, kind in columns.items())
             view = f"(SELECT * REPLACE ({casts}) FROM {view})"
-        return Binding(view, lambda: names, inputs=lambda: self._inputs(session), traits=traits)
+        is_held = isinstance(data, pl.DataFrame | pa.Table) or _is_a(data, "pandas", "DataFrame")
+        return Binding(
+            view,
+            lambda: names,
+            inputs=lambda: self._inputs(session),
+            traits=traits,
+            is_computed=not is_held,
+        )
 
     def _names(self) -> list[str]:
         if isinstance(self.data, pl.DataFrame | pl.LazyFrame):

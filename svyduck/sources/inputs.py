@@ -83,4 +83,5 @@ def stamp(file: Location) -> tuple[int, ...] | None:
         status = os.stat(file)
     except OSError:
         return None
-    return status.st_size, status.st_mtime_ns, status.st_ino
+    # The time of the last change of status cannot be set back, as that of modification can.
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino

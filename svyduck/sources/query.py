@@ -18,6 +18,7 @@ from svyduck.sources.files import is_location, read
 from svyduck.sources.frames import as_frame
 from svyduck.sources.inputs import Inputs
 from svyduck.sources.statements import Catalog, divides_fractions, inputs_of_query
+from svyduck.sources.steady import is_steady_query
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,15 @@ class Query(Source):
         traits = {n: t for one in bound.values() for n, t in one.traits.items() if t != PLAIN}
         tables = {name: _without_nans(bound[name].sql, types[name]) for name in bound}
         sql = render("query", sources=tables, sql=self.sql)
-        return Binding(f"({sql})", verify=verify, inputs=inputs, traits=traits)
+        stamps = tuple(binding.stamps for binding in bound.values())
+        is_stamped = all(stamps) and is_steady_query(self.sql, self.sources)
+        return Binding(
+            f"({sql})",
+            verify=verify,
+            inputs=inputs,
+            traits=traits,
+            stamps=(self.sql, *stamps) if is_stamped else None,
+        )
 
     def _warn_of_division(self, types: Mapping[str, Mapping[str, SqlType]]) -> None:
         if "//" not in self.sql:

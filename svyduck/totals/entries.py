@@ -22,7 +22,7 @@ _MOST_INDICATORS = 16
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellPlan:
     """How to total a vector in one scan: `sums` over `rows`, grouped by `keys` as well."""
 
     rows: str
@@ -52,7 +52,7 @@ class Cells:
         return _unpivot(summed, keys, dict(zip(self.values, self.sums, strict=True)))
 
 
-def plan_cells(values: RowValues, flags: Mapping[str, str] | None = None) -> Cells:
+def plan_cells(values: RowValues, flags: Mapping[str, str] | None = None) -> CellPlan:
     """The block with the most cells is a grouping, and the others are expanded.
 
     `flags` gives, for some conditions, a column that holds each and that will be a key.
@@ -99,9 +99,9 @@ def dense_columns(values: RowValues) -> list[str]:
     return [column for block in values.vector.blocks for column in _expand(block, values)]
 
 
-def _cells(values: RowValues, grouped: Factors, placed: dict[str, str]) -> Cells:
+def _cells(values: RowValues, grouped: Factors, placed: dict[str, str]) -> CellPlan:
     cell = {"cell": f"CAST({cell_sql(grouped)} AS INTEGER)"} if grouped else {}
-    return Cells(layered(values.rows, [cell]), list(cell), placed)
+    return CellPlan(layered(values.rows, [cell]), list(cell), placed)
 
 
 def _place(block: Block, start: int, values: RowValues, grouped: bool) -> dict[str, str]:

@@ -3,6 +3,7 @@
 The product of two blocks is one sum, grouped by the factors of both.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +14,9 @@ import polars as pl
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render
 from svyduck.inference.arrays import Array, Integers
-from svyduck.totals.margins import Sum, grouped_sums, union
+from svyduck.totals.grouped_sums import Sum, grouped_sums, union
 from svyduck.totals.vector import (
+    Block,
     Factor,
     Factors,
     RowValues,
@@ -28,6 +30,8 @@ from svyduck.totals.vector import (
 
 @dataclass(frozen=True)
 class Moments:
+    """What `moments` was asked for, in the same order."""
+
     scalars: list[float]
     totals: list[Array]
     matrix: Array | None
@@ -40,43 +44,48 @@ def moments(
     vector: RowVector,
     *,
     scalars: Sequence[str] = (),
-    multipliers: Sequence[str] = (),
-    weight: str | None = None,
+    multipliers: Sequence[str | Sequence[str]] = (),
+    weight: str | Sequence[Sequence[str]] | None = None,
     compensated: bool = False,
     by: Factor | None = None,
 ) -> Moments:
     """Σ s for each scalar, Σ m·x for each multiplier, and Σ weight·x·x', in as few scans as pay.
 
+    A multiplier may be given for each block, and the weight for each pair of blocks.
     `compensated` sums lose no digits to the number of rows, at some cost in time.
     With `by`, the totals and the matrix gain a first axis for its categories.
     """
-    spans, own = list(vector.spans()), (by,) if by else ()
-    linear = [[(union(b.factors, own), product(m, b.value)) for b, _ in spans] for m in multipliers]
-    pairs = [
-        (a, b, (union(a[0].factors, b[0].factors, own), product(weight, a[0].value, b[0].value)))
-        for place, a in enumerate(spans)
-        for b in spans[place:]
-        if weight is not None
-    ]
+    blocks, grouping = vector.blocks, (by,) if by else ()
+    starts = [span.start for _, span in vector.spans()]
+    linear: dict[tuple[int, int], Sum] = {}
+    for m, multiplier in enumerate(multipliers):
+        for a, block in enumerate(blocks):
+            factor = multiplier if isinstance(multiplier, str) else multiplier[a]
+            linear[m, a] = union(block.factors, grouping), product(factor, block.value)
+    pairs: dict[tuple[int, int], Sum] = {}
+    if weight is not None:
+        for a, b in itertools.combinations_with_replacement(range(len(blocks)), 2):
+            factor = weight if isinstance(weight, str) else weight[a][b]
+            value = product(factor, *sorted([blocks[a].value, blocks[b].value]))
+            pairs[a, b] = union(blocks[a].factors, blocks[b].factors, grouping), value
     wanted: list[Sum] = [((), scalar) for scalar in scalars]
-    wanted += [one for sums in linear for one in sums] + [one for *_, one in pairs]
-    found = grouped_sums(session, rows, row_count, wanted, compensated)
+    wanted += [*linear.values(), *pairs.values()]
+    sums = grouped_sums(session, rows, row_count, wanted, compensated)
 
-    count = cell_count(own)
+    count = cell_count(grouping)
     totals = np.zeros((len(multipliers), count, vector.size))
-    for total, sums in zip(totals, linear, strict=True):
-        for (block, span), one in zip(spans, sums, strict=True):
-            cells, values = found[one]
-            entries = span.start + cells_within(block.factors, one[0], cells)
-            total[cells_within(own, one[0], cells), entries] = values
-    matrix = np.zeros((count, vector.size, vector.size) if weight else (count, 0, 0))
-    for (a, a_span), (b, b_span), one in pairs:
-        cells, values = found[one]
-        k, i, j = (cells_within(part, one[0], cells) for part in (own, a.factors, b.factors))
-        i, j = a_span.start + i, b_span.start + j
+    for (m, a), (factors, value) in linear.items():
+        cells, values = sums[factors, value]
+        entries = starts[a] + cells_within(blocks[a].factors, factors, cells)
+        totals[m, cells_within(grouping, factors, cells), entries] = values
+    matrix = np.zeros((count, vector.size, vector.size) if pairs else (count, 0, 0))
+    for (a, b), (factors, value) in pairs.items():
+        cells, values = sums[factors, value]
+        k = cells_within(grouping, factors, cells)
+        i, j = (starts[c] + cells_within(blocks[c].factors, factors, cells) for c in (a, b))
         matrix[k, i, j] = matrix[k, j, i] = values
     return Moments(
-        [float(found[(), scalar][1].sum()) for scalar in scalars],
+        [float(sums[(), scalar][1].sum()) for scalar in scalars],
         list(totals if by else totals[:, 0]),
         None if weight is None else matrix if by else matrix[0],
     )
@@ -92,32 +101,22 @@ def cross_products(
     """Σ weight·x·y' for each (weight, x, y), as sparse arrays, stacked by the levels of `by`."""
     from scipy import sparse
 
-    own = (by,) if by else ()
-    pairs = [
-        [
-            (
-                a,
-                b,
-                (
-                    union(a[0].factors, b[0].factors, own),
-                    product(weight, *sorted([a[0].value, b[0].value])),
-                ),
-            )
-            for a in x.spans()
-            for b in y.spans()
-        ]
-        for weight, x, y in wanted
-    ]
-    sums = list(dict.fromkeys(one for listed in pairs for *_, one in listed))
-    found, matrices = grouped_sums(session, rows, row_count, sums), []
-    for (_, x, y), listed in zip(wanted, pairs, strict=True):
+    grouping = (by,) if by else ()
+
+    def sum_for(weight: str, a: Block, b: Block) -> Sum:
+        return union(a.factors, b.factors, grouping), product(weight, *sorted([a.value, b.value]))
+
+    every = [sum_for(weight, a, b) for weight, x, y in wanted for a in x.blocks for b in y.blocks]
+    sums, matrices = grouped_sums(session, rows, row_count, list(dict.fromkeys(every))), []
+    for weight, x, y in wanted:
         parts = []
-        for (a, a_span), (b, b_span), one in listed:
-            cells, values = found[one]
-            k, i, j = (cells_within(part, one[0], cells) for part in (own, a.factors, b.factors))
+        for (a, a_span), (b, b_span) in itertools.product(x.spans(), y.spans()):
+            factors, value = sum_for(weight, a, b)
+            cells, values = sums[factors, value]
+            k, i, j = (cells_within(f, factors, cells) for f in (grouping, a.factors, b.factors))
             parts.append((values, k * x.size + a_span.start + i, b_span.start + j))
         values, i, j = map(np.concatenate, zip(*parts, strict=True))
-        shape = (cell_count(own) * x.size, y.size)
+        shape = (cell_count(grouping) * x.size, y.size)
         matrices.append(sparse.csr_array((values, (i, j)), shape=shape))
     return matrices
 

@@ -90,6 +90,8 @@ def entry_sql(block: Block, start: int) -> str:
 
 @dataclass(frozen=True)
 class RowVector:
+    """Blocks, one after another."""
+
     blocks: Sequence[Block]
 
     @cached_property

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from svyduck.totals.vector import Block, Factor, RowVector, as_code
 from svyduck.weighting.chain import Adjustment, Rule, Step, first_fault
 from svyduck.weighting.margins import Margin, missing_value
 
+Distance = Literal["linear", "raking", "logit"]
 MAX_SMALLER_TOTALS = 2_000
 _MOST_ROUNDING = 0.005
 _LINEAR = Rule("(1 + {eta})", "{w}", linear=True)
@@ -45,13 +46,16 @@ class _Control:
     label: Callable[[int], str]
     faults: list[tuple[str, str | list[str]]]
     counts_people: bool
+    categories: Sequence[tuple[object, ...]] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Calibration(Step):
+    """Meets counts by category (`margins`) and totals of numbers (`sums`)."""
+
     margins: Sequence[Margin]
     sums: Mapping[str, float]
-    distance: str
+    distance: Distance
     bounds: Sequence[float] | None = None
     variance: str | None = None
 
@@ -59,11 +63,11 @@ class Calibration(Step):
     def of(
         cls,
         totals: Mapping[Any, Any],
-        distance: str,
+        distance: Distance,
         bounds: Sequence[float] | None,
         variance: str | None,
     ) -> "Calibration":
-        check_choice("distance", distance, ("linear", "raking", "logit"))
+        check_choice("distance", distance, get_args(Distance))
         _check_bounds(distance, bounds)
         if not isinstance(totals, Mapping) or not totals:
             raise DesignError(
@@ -123,6 +127,7 @@ class Calibration(Step):
             partial(self._explain, controls),
             scale=scale,
             conventional=True,
+            categories=tuple(cell for control in controls for cell in control.categories),
         )
 
     def _explain(self, controls: list[_Control], fault: str, entry: int) -> SvyduckError:
@@ -180,6 +185,7 @@ def _counts(dataset: Dataset, margin: Margin, name: str) -> _Control:
             (f"{classes.code} IS NULL", [*classes.own_label(), advice]),
         ],
         counts_people=True,
+        categories=classes.cells,
     )
 
 

@@ -57,10 +57,12 @@ class Adjustment:
     """False in the rows that the step leaves without weight."""
     conventional: bool = False
     """Whether, as the only step, it is linearized by a regression with the base weights."""
+    categories: tuple[tuple[object, ...], ...] = ()
+    """What the entries of x stand for, where a source of totals decides that."""
 
 
 class Step(ABC):
-    """It holds the user's text, and no data."""
+    """A weighting step. It holds the user's text and no data, and equals only itself."""
 
     @abstractmethod
     def bind(self, dataset: Dataset, prefix: str) -> Adjustment: ...
@@ -77,6 +79,8 @@ def first_fault(faults: Sequence[tuple[str, str | list[str]]]) -> str:
 
 @dataclass
 class Chain:
+    """A design's steps in order, each of which starts from the weights of the one before."""
+
     adjustments: list[Adjustment]
     row_count: int
     lambdas: list[Array] = field(default_factory=list)

@@ -3,16 +3,17 @@
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow.parquet
 
-from svyduck.designs.base import Study
-from svyduck.designs.replicates.spread import ReplicateSample
+from svyduck.designs.base import Sample
+from svyduck.designs.replicates.variance import ReplicateSample
 from svyduck.engines.templates import render, select, union_all
 from svyduck.errors import SvyduckError
 from svyduck.expressions.quoting import identifier
+from svyduck.sources.dataset import Dataset
 from svyduck.sources.inputs import Inputs
 
 # Lists cannot go to disk, so rows become columns of replicates a batch at a time.
@@ -20,23 +21,22 @@ WEIGHTS_AT_ONCE = 2_000_000
 _MARK = "svyduck_weights"
 
 
-def write_weights(study: Study, path: str | os.PathLike[str], keep: Sequence[str]) -> None:
-    with study.open() as dataset:
-        session = dataset.session
-        kept = {f"kept{j}": dataset.variable(text, exact=True).sql for j, text in enumerate(keep)}
-        sample = study.sampling.store(dataset, kept, "TRUE", strict=False)
-        _refuse_input(path, dataset.inputs())
-        columns = [f"{name} AS {_heading(text)}" for name, text in zip(kept, keep, strict=True)]
-        columns.append("CASE WHEN inside THEN w ELSE 0e0 END AS weight")
-        sql, metadata = f"SELECT {', '.join(columns)} FROM {sample.table}", {_MARK: "1"}
-        if isinstance(sample, ReplicateSample):
-            sql, scaling = _with_replicates(sample, columns), sample.scaling
-            options = {"factors": scaling.scales.tolist(), "df": sample.summary.df}
-            options["center"] = "mean" if scaling.on_mean else "estimate"
-            metadata["svyduck"] = json.dumps(options)
-        session.announce("Writing weights")
-        dataset.verify()
-        session.write(sql, os.fspath(path), metadata)
+def write_weights(
+    sample: Sample, kept: Mapping[str, str], path: str | os.PathLike[str], dataset: Dataset
+) -> None:
+    """`kept` has the sample's column for each variable that the user named."""
+    _refuse_input(path, dataset.inputs())
+    columns = [f"{name} AS {_heading(text)}" for text, name in kept.items()]
+    columns.append("CASE WHEN inside THEN w ELSE 0e0 END AS weight")
+    sql, metadata = f"SELECT {', '.join(columns)} FROM {sample.table}", {_MARK: "1"}
+    if isinstance(sample, ReplicateSample):
+        sql, scaling = _with_replicates(sample, columns), sample.scaling
+        options = {"factors": scaling.scales.tolist(), "df": sample.summary.df}
+        options["center"] = "mean" if scaling.on_mean else "estimate"
+        metadata["svyduck"] = json.dumps(options)
+    sample.session.announce("Writing weights")
+    dataset.verify()
+    sample.session.write(sql, os.fspath(path), metadata)
 
 
 def is_weights_file(path: str | os.PathLike[str]) -> bool:

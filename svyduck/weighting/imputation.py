@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from numbers import Integral
 
-from svyduck.designs.base import Study
+from svyduck.designs.spec import DesignSpec
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render
 from svyduck.errors import DesignError
@@ -14,33 +14,37 @@ from svyduck.sources.dataset import Dataset
 MAX_IMPUTATIONS = 1_000
 
 
-def imputations(study: Study, ys: list[str], by: list[str], count: int, seed: int) -> list[Source]:
+def imputations(
+    spec: DesignSpec, ys: list[str], by: list[str], count: int, seed: int
+) -> list[Source]:
     whole = isinstance(count, Integral) and isinstance(seed, Integral)
     if not (whole and 2 <= count <= MAX_IMPUTATIONS):
         raise DesignError(
             f"count must be a whole number from 2 to {MAX_IMPUTATIONS:,} and seed a whole number, "
             f"not {count!r} and {seed!r}."
         )
-    return [_Imputed(study, ys, by, int(seed), number) for number in range(1, count + 1)]
+    return [_Imputed(spec, ys, by, int(seed), number) for number in range(1, count + 1)]
 
 
 @dataclass(frozen=True, eq=False)
 class _Imputed(Source):
-    study: Study
+    """A design's source, with the gaps filled as in the imputation of this `number`."""
+
+    spec: DesignSpec
     ys: list[str]
     by: list[str]
     seed: int
     number: int
 
     def __str__(self) -> str:
-        return f"imputation {self.number} (seed {self.seed}) of {self.study.source}"
+        return f"imputation {self.number} (seed {self.seed}) of {self.spec.source}"
 
     @property
     def host(self) -> object:
-        return self.study.source.host
+        return self.spec.source.host
 
     def bind(self, session: Session) -> Binding:
-        dataset = Dataset(session, self.study.source, self.study.conditions)
+        dataset = Dataset(session, self.spec.source, self.spec.conditions, self.spec.memory)
         names = [identifier(column.engine_name) for column in dataset.scope.columns.values()]
         targets = {f"y{j}": dataset.scope.require(y) for j, y in enumerate(self.ys)}
         values = {name: dataset.variable(y).sql for name, y in zip(targets, self.ys, strict=True)}
@@ -51,7 +55,7 @@ class _Imputed(Source):
         number = dataset.number_rows()
         numbered = dataset.rows
         columns = values | keys | {"row_key": number}
-        sample = self.study.sampling.store(dataset, columns, "TRUE", strict=False)
+        sample = self.spec.plan.store(dataset, columns, "TRUE", strict=False)
         sql = render(
             "hot_deck",
             rows=sample.rows,

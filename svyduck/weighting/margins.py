@@ -13,8 +13,9 @@ from svyduck.expressions.labelled import label_of
 from svyduck.expressions.quoting import as_decimal, string
 from svyduck.expressions.scope import Kind
 from svyduck.sources.base import Source
-from svyduck.sources.dataset import Dataset, Variable
+from svyduck.sources.dataset import Dataset
 from svyduck.sources.query import as_source
+from svyduck.sources.variable import Variable
 
 MAX_CELLS = 200_000
 
@@ -76,6 +77,8 @@ def found_classes(dataset: Dataset, texts: Sequence[str], name: str) -> Classes:
 
 @dataclass(frozen=True)
 class Margin:
+    """The population's count in each cell of some variables."""
+
     by: tuple[str, ...]
     totals: Sequence[tuple[Any, ...]] | Source
     """Each cell's values and then its count, or a source with those columns."""

@@ -19,8 +19,10 @@ def unknown_response(responded: str) -> str:
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Nonresponse(Step):
+    """Keeps the total weight of each class, and gives it all to those who responded."""
+
     responded: str
     by: tuple[str, ...]
 

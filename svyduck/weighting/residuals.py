@@ -45,6 +45,8 @@ def _is_conventional(chain: Chain) -> bool:
 
 
 class Residuals:
+    """Gives what a linearized design must add to its units' totals, for any statistics."""
+
     def __init__(self, sample: FormSample, chain: Chain, rows: str, first: Bordered) -> None:
         """`rows` are all that have a base weight, and `first` is step 0's Jacobian at λ = 0."""
         self._sample, self._chain, self._first = sample, chain, first

@@ -32,6 +32,8 @@ class _Pass:
 
 @dataclass(frozen=True)
 class Solver:
+    """Solves the steps on `rows`. With `expand`, it does so for replicates."""
+
     session: Session
     chain: Chain
     rows: str
@@ -94,7 +96,7 @@ class Solver:
         else:
             values = [one[0] for one in values]
         terms = {"balance": chain.balance(k), "slope": chain.sensitivity(k, k)}
-        terms["size"] = f"abs({chain.weight(k - step.keeps_totals)})"
+        terms["size"] = f"abs({chain.weight(k - 1 if step.keeps_totals else k)})"
         rows = layered(
             rows, [*chain.layers(values), {name: product(times, t) for name, t in terms.items()}]
         )
@@ -102,17 +104,24 @@ class Solver:
         unsigned = RowVector(
             [Block(b.factors, "1" if b.factors else f"abs({b.value})") for b in x.blocks]
         )
-        wanted = [*[("slope", x, x)] * slopes, ("balance", x, _ONE)]
+        wanted = {"balance": (x, _ONE)}
         if step.keeps_totals or not x.blocks[-1].factors:  # counts are their own size
-            wanted.append(("size", unsigned, _ONE))
+            wanted["size"] = (unsigned, _ONE)
+        if slopes:
+            wanted["slope"] = (x, x)
         by = Factor(REPLICATE, count) if self.expand else None
-        sums = cross_products(self.session, rows, chain.row_count * count, wanted, by)
-        found = [total.toarray().reshape(count, -1) for total in sums[slopes:]]
-        jacobians = [
-            Bordered.of(sums[0][r * x.size : (r + 1) * x.size], x.blocks[0].size)
-            for r in range(count * slopes)
-        ]
-        return _Pass(found[0], np.abs(found[-1]), jacobians)
+        listed = [(name, *vectors) for name, vectors in wanted.items()]
+        products = cross_products(self.session, rows, chain.row_count * count, listed, by)
+        sums = dict(zip(wanted, products, strict=True))
+        totals = sums["balance"].toarray().reshape(count, -1)
+        sizes = sums.get("size", sums["balance"]).toarray().reshape(count, -1)
+        jacobians = []
+        if slopes:
+            for start in range(0, count * x.size, x.size):
+                jacobians.append(
+                    Bordered.of(sums["slope"][start : start + x.size], x.blocks[0].size)
+                )
+        return _Pass(totals, np.abs(sizes), jacobians)
 
     def _check(self, k: int, first: _Pass, numbers: Integers) -> None:
         """Refuses equations that have no solution even as a linear system."""

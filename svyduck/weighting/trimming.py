@@ -12,8 +12,10 @@ from svyduck.totals.vector import Block, RowVector
 from svyduck.weighting.chain import Adjustment, Rule, Step, first_fault
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trimming(Step):
+    """Keeps the total weight, with each row's between two limits."""
+
     lower: float | None
     upper: float | None
 

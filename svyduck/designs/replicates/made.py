@@ -1,31 +1,35 @@
 """Replicates made from strata and PSUs. A row's factor is worked out when it is needed."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
-from svyduck.designs.base import Sample, Sampling, Tabulation, Totals
+from svyduck.designs.base import Sample, SamplingPlan, Tabulation, Totals
 from svyduck.designs.multistage import Multistage, MultistageSample
-from svyduck.designs.replicates.spread import ReplicateSample, Scaling
 from svyduck.designs.replicates.supplied import MAX_REPLICATES, check_rho
+from svyduck.designs.replicates.variance import ReplicateSample, Scaling
 from svyduck.designs.stages import Stage
 from svyduck.designs.strata import stratum_name
-from svyduck.designs.tabulation import CellTotals, Units, store_cells
+from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import DesignError, listing
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array, Integers
 from svyduck.sources.dataset import Dataset
 
-METHODS = ("jackknife", "brr", "fay", "bootstrap")
+MadeMethod = Literal["jackknife", "brr", "fay", "bootstrap"]
+METHODS = get_args(MadeMethod)
 MAX_DRAWS = 200_000_000
 
 
-@dataclass(frozen=True)
-class MadeReplicates(Sampling):
+@dataclass(frozen=True, eq=False)
+class MadeReplicates(SamplingPlan):
+    """Replicates of a multistage sample's PSUs."""
+
     base: Multistage
-    method: str
+    method: MadeMethod
     count: int | None
     seed: int | None
     rho: float | None
@@ -59,6 +63,7 @@ class MadeReplicates(Sampling):
     ) -> Sample:
         base, first = self.base, self.base.stages[0]
         if not first.unit:
+            dataset = dataset.fork()
             stage = Stage(dataset.number_rows(), strata=first.strata or None, fpc=first.fpc)
             base = replace(base, stages=(stage,))
         sample = base.store(dataset, columns, complete, strict=strict)
@@ -66,11 +71,12 @@ class MadeReplicates(Sampling):
 
 
 class _MadeSample(ReplicateSample):
+    """It has a numbered table of the PSUs, from which each replicate's factors follow."""
+
     def __init__(self, design: MadeReplicates, base: MultistageSample) -> None:
         self._design, self._base, self._stage = design, base, base.strata[0]
         self.session, self.table = base.session, base.table
-        self.units = Units(self._stage.columns.stratum_keys, self._stage.columns.own_units)
-        self.fixed_df = design.base.df
+        self.units, self.fixed_df = base.units, base.fixed_df
         self._refuse_unsuited()
         sql = render("replicate_units", rows=base.table, stage=self._stage)
         self._units = self.session.store("units", sql)
@@ -152,8 +158,8 @@ class _MadeSample(ReplicateSample):
         return select(self._with_factors(rows, chosen), weights, "replicate_factor <> 0", keep=True)
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
-        cells = store_cells(self.session, rows, self.units.keys, tabulation, {})
-        totals = CellTotals(self.session, cells, [self.units], self.summary, self.fixed_df)
+        cells = store_cells(self.session, rows, self.units[0].keys, tabulation, {})
+        totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
 
         def entries(chosen: Integers) -> str:
             factored = self._with_factors(totals.entries, chosen)
@@ -161,5 +167,5 @@ class _MadeSample(ReplicateSample):
 
         return self.replicated(totals, entries)
 
-    def first_stage_strata(self) -> tuple[list[str], pl.DataFrame]:
-        return self._base.first_stage_strata()
+    def first_stage_strata(self, rows: str) -> tuple[list[str], pl.DataFrame]:
+        return self._base.first_stage_strata(rows)

@@ -1,40 +1,56 @@
 """Replicate weights that come as columns of the data."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
-from svyduck.designs.base import Sample, Sampling, Summary, Tabulation, Totals, check_df
+from svyduck.designs.base import Sample, SamplingPlan, Summary, Tabulation, Totals, check_df
+from svyduck.designs.counting import Units
 from svyduck.designs.replicates.patterns import matching_columns
-from svyduck.designs.replicates.spread import ReplicateSample, ReplicateSpread, Scaling
-from svyduck.designs.tabulation import CellTable, CellTotals, Units, store_cells
+from svyduck.designs.replicates.variance import (
+    MOST_AT_ONCE,
+    ReplicateRule,
+    ReplicateSample,
+    Scaling,
+)
+from svyduck.designs.tabulation import CellTable, CellTotals, store_cells
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import DesignError, EmptySource, is_number, listing
 from svyduck.expressions.quoting import array, balanced_sum
 from svyduck.inference.arrays import Integers
 from svyduck.sources.dataset import Dataset
+from svyduck.sources.versions import Version
 from svyduck.totals.entries import plan_cells
 from svyduck.totals.vector import RowValues, product
 
-METHODS = ("brr", "fay", "sdr", "jk1", "jk2", "jkn", "bootstrap")
+SuppliedMethod = Literal["brr", "fay", "sdr", "jk1", "jk2", "jkn", "bootstrap"]
+Centre = Literal["estimate", "mean"]
+METHODS = get_args(SuppliedMethod)
 MAX_REPLICATES = 10_000
 # Grouping by whether a value is known spares a product for each replicate, and doubles the cells.
 _MOST_FLAGS = 2
+# Planning a statement takes time in the square of its sums, and a table takes memory for each
+# column. Past these, replicates are summed a batch at a time, and are stored as lists.
+_MOST_SUMS, _MOST_COLUMNS = 4_000, 250
 
 
-@dataclass(frozen=True)
-class SuppliedReplicates(Sampling):
+@dataclass(frozen=True, eq=False)
+class SuppliedReplicates(SamplingPlan):
+    """A full weight, and a column for each replicate's."""
+
     weight: str
     replicates: str | Sequence[str]
-    method: str | None
+    method: SuppliedMethod | None
     rho: float | None
     scale: float | None
     factors: float | Sequence[float] | None
-    center: str
+    center: Centre
     df: float | None
 
     def __post_init__(self) -> None:
@@ -69,22 +85,18 @@ class SuppliedReplicates(Sampling):
     def store(
         self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
     ) -> Sample:
-        reading = _Reading(self, dataset, columns)
-        inside = {"inside": f"coalesce(in_domain AND w > 0 AND {complete}, FALSE)"}
-        table = dataset.session.store(
-            "rows", f"SELECT * FROM {select(reading.rows, inside, keep=True)}"
-        )
-        summary = reading.check(f"({aggregate(table, reading.facts, ['inside'])})")
-        return _SuppliedSample(dataset.session, table, summary, reading.scaling, reading.names)
+        return _Reading(self, dataset, columns).stored(complete)
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         reading, session = _Reading(self, dataset, columns), dataset.session
+        if not _fits_one_statement(tabulation, len(reading.names)):
+            sample = reading.stored("TRUE")
+            return sample.tabulate(sample.rows, tabulation)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
-        cells = _store_cells(session, rows, tabulation, reading.names, reading.facts)
-        sample = _SuppliedSample(
-            session, "", reading.check(cells.name), reading.scaling, reading.names
-        )
-        return sample.totals(cells)
+        facts = reading.facts | dataset.check.sums()
+        cells = _store_cells(session, rows, tabulation, reading.names, facts)
+        summary = reading.check(cells.name, dataset.check.version(cells.name))
+        return _SuppliedSample(session, "", summary, reading.scaling, reading.names).totals(cells)
 
     def find_columns(self, dataset: Dataset) -> list[str]:
         texts = list(self.replicates)
@@ -133,22 +145,37 @@ class _Reading:
         self._design, self._dataset = design, dataset
         self._texts = design.find_columns(dataset)
         variables = [dataset.variable(text) for text in self._texts]
-        self.names = [f"replicate{r}" for r in range(len(variables))]
         self._doubles = [variable.as_number("replicate weight") for variable in variables]
         self.scaling = Scaling(design.scales(len(variables)), design.center == "mean")
-        own = {name: variable.sql for name, variable in zip(self.names, variables, strict=True)}
-        own |= {"w": dataset.variable(design.weight).as_number("weight"), "whole_sample": "TRUE"}
-        self.rows = select(dataset.rows, own | {"in_domain": dataset.domain} | columns)
+        self._columns = {f"replicate{r}": variable.sql for r, variable in enumerate(variables)}
+        self.names = list(self._columns)
+        """SQL for each replicate's weight in `rows`."""
+        if len(variables) > _MOST_COLUMNS:
+            self._columns, self.names = _as_lists(self._doubles)
+        weights = self._columns | {"w": dataset.variable(design.weight).as_number("weight")}
+        flags = {"whole_sample": "TRUE", "in_domain": dataset.domain}
+        self.rows = select(dataset.rows, weights | flags | dataset.check.row_hashes() | columns)
         every = balanced_sum([f"CAST({name} AS DOUBLE)" for name in self.names])
+        is_copy = f"abs(CAST({self.names[0]} AS DOUBLE) - w) <= 1e-4 * w"
         self.facts = {
             "row_count": "count(*)",
             "w_low": "min(w)",
             "w_sum": "sum(coalesce(w, CAST('NaN' AS DOUBLE)))",
             "replicate_sum": f"sum(coalesce({every}, CAST('NaN' AS DOUBLE)))",
-            "copies": "count(CASE WHEN abs(CAST(replicate0 AS DOUBLE) - w) <= 1e-4 * w THEN 1 END)",
+            "copies": f"count(CASE WHEN {is_copy} THEN 1 END)",
         }
 
-    def check(self, facts: str) -> Summary:
+    def stored(self, complete: str) -> "_SuppliedSample":
+        session = self._dataset.session
+        inside = {"inside": f"coalesce(in_domain AND w > 0 AND {complete}, FALSE)"}
+        table = session.store("rows", f"SELECT * FROM {select(self.rows, inside, keep=True)}")
+        version = self._dataset.check.version(table)
+        summary = self.check(f"({aggregate(table, self.facts, ['inside'])})", version)
+        return _SuppliedSample(
+            session, table, summary, self.scaling, self.names, list(self._columns)
+        )
+
+    def check(self, facts: str, version: Version) -> Summary:
         design, count = self._design, len(self.names)
         wanted = {name: f"{'min' if name == 'w_low' else 'sum'}({name})" for name in self.facts}
         wanted["n"] = "sum(CASE WHEN inside THEN row_count ELSE 0 END)"
@@ -184,21 +211,35 @@ class _Reading:
         method = f"fay, rho {design.rho:g}" if design.rho is not None else design.method or "custom"
         ends = f"{self._texts[0]} to {self._texts[-1]}"
         description = f"{count:,} replicates ({ends}; {method}), weight {design.weight}"
-        return Summary(
-            description, int(rows), int(n), float(design.df or count - 1), replicates=count
-        )
+        df = float(design.df or count - 1)
+        return Summary(description, int(rows), int(n), df, version, replicates=count)
 
     def _missing_replicate(self) -> DesignError:
         bad = {
             name: f"bool_or(NOT coalesce(isfinite({sql}), FALSE))"
             for name, sql in zip(self.names, self._doubles, strict=True)
         }
-        found = self._dataset.session.fetch(aggregate(self._dataset.rows, bad)).row(0)
-        names = listing((text for text, one in zip(self._texts, found, strict=True) if one), most=3)
+        are_bad = self._dataset.session.fetch(aggregate(self._dataset.rows, bad)).row(0)
+        names = listing(itertools.compress(self._texts, are_bad), most=3)
         return DesignError(
             f"The replicate weight {names} is missing (NULL or NaN) or infinite in some rows. "
             "Check the join that added it, or give those rows zero."
         )
+
+
+def _as_lists(weights: list[str]) -> tuple[dict[str, str], list[str]]:
+    """Columns that each hold a batch of the weights, and SQL for each weight in them."""
+    columns, names = {}, []
+    for start in range(0, len(weights), MOST_AT_ONCE):
+        batch = weights[start : start + MOST_AT_ONCE]
+        columns[f"replicates{start}"] = array(batch)
+        names += [f"replicates{start}[{place + 1}]" for place in range(len(batch))]
+    return columns, names
+
+
+def _fits_one_statement(tabulation: Tabulation, replicates: int) -> bool:
+    sums = len(plan_cells(RowValues("", tabulation.vector)).values)
+    return replicates <= _MOST_COLUMNS and sums * replicates <= _MOST_SUMS
 
 
 def _store_cells(
@@ -221,31 +262,37 @@ def _store_cells(
 
 @dataclass
 class _SuppliedSample(ReplicateSample):
+    """Its rows carry every replicate's weight."""
+
     session: Session
     table: str
     summary: Summary
     scaling: Scaling
+    weights: Sequence[str]
+    """SQL for each."""
     replicate_columns: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        self.units, self.fixed_df = Units(["whole_sample"], []), self.summary.df
+        self.units, self.fixed_df = [Units(["whole_sample"], [])], self.summary.df
 
     def expand(self, rows: str, chosen: Integers) -> str:
         numbers = f"SELECT CAST(range + 1 AS INTEGER) AS replicate FROM range({len(chosen)})"
         replicates = self.session.store("replicates", numbers)
-        weights = [self.replicate_columns[r] for r in chosen]
+        weights = [self.weights[r] for r in chosen]
         return f"({render('replicate_rows', rows=rows, weights=weights, replicates=replicates)})"
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
-        return self.totals(_store_cells(self.session, rows, tabulation, self.replicate_columns, {}))
+        if not _fits_one_statement(tabulation, len(self.weights)):
+            return super().tabulate(rows, tabulation)
+        return self.totals(_store_cells(self.session, rows, tabulation, self.weights, {}))
 
     def totals(self, cells: CellTable) -> Totals:
-        totals = CellTotals(self.session, cells, [self.units], self.summary, self.fixed_df)
+        totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
         sql = render("replicate_totals", cells=totals.cells, entries=list(cells.cells.values))
-        found = self.session.fetch(sql)
-        replicated = np.zeros((*totals.values.shape, len(self.replicate_columns)))
-        sums = found["totals"].explode().fill_null(0).to_numpy() if len(found) else np.zeros(0)
-        places = found["group_id"].to_numpy(), found["entry"].to_numpy()
-        np.add.at(replicated, places, sums.reshape(-1, len(self.replicate_columns)))
-        totals.spread = ReplicateSpread(np.moveaxis(replicated, 2, 0), self.scaling)
+        lists = self.session.fetch(sql)
+        replicated = np.zeros((*totals.values.shape, len(self.weights)))
+        sums = lists["totals"].explode().fill_null(0).to_numpy() if len(lists) else np.zeros(0)
+        places = lists["group_id"].to_numpy(), lists["entry"].to_numpy()
+        np.add.at(replicated, places, sums.reshape(-1, len(self.weights)))
+        totals.rule = ReplicateRule(np.moveaxis(replicated, 2, 0), self.scaling)
         return totals

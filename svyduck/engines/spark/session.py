@@ -13,9 +13,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from svyduck.engines.duckdb_session import DuckDBSession, unique_name
-from svyduck.engines.session import new_statements
+from svyduck.engines.log import LocalTable, new_statements, source_name
 from svyduck.engines.spark import plan_format, plans
-from svyduck.engines.spark.values import untranslatable
+from svyduck.engines.spark.values import as_spark_query, untranslatable
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError
 from svyduck.expressions.limits import deep_recursion
 from svyduck.expressions.quoting import identifier, string
@@ -25,6 +25,8 @@ MAX_LOCAL_ROWS = 2_000_000
 _TYPES = {name: name.upper() for name in ("boolean", "tinyint", "smallint", "int", "bigint")}
 _TYPES |= {name: name.upper() for name in ("float", "double", "date", "timestamp")}
 _TYPES |= {"timestamp_ntz": "TIMESTAMP", "void": "INTEGER"}
+# A cast to plain text also drops any collation that ignores letter case.
+_PLAIN_TYPES = {"VARCHAR": "STRING", "TIMESTAMP": "TIMESTAMP_NTZ", "INTEGER": "INT"}
 
 
 def is_spark_frame(data: object) -> bool:
@@ -42,6 +44,7 @@ class SparkSession:
         self.statements, self.settings = new_statements(), shadow.settings
         self._spark, self._shadow = spark, shadow
         self._views: list[str] = []
+        self._sources = 0
         self._cached: dict[str, Any] = {}
         self._small: set[str] = set()
         self._tag = f"svyduck-{secrets.token_hex(6)}"
@@ -64,7 +67,7 @@ class SparkSession:
     def store(self, label: str, sql: str) -> str:
         name = unique_name(label)
         with spark_errors():
-            frame = _apart(self._frame(sql), name).persist()
+            frame = _apart(self._frame(sql, name), name).persist()
             self._cached[name] = frame
             # Counting fills the cache, so rows that are numbered as they come are numbered once.
             self._view(name, frame, small=frame.count() <= plans.FEW_ROWS)
@@ -78,33 +81,42 @@ class SparkSession:
         with spark_errors():
             self._cached.pop(table).unpersist()
 
-    def attach(self, label: str, data: Any) -> str:
-        if not is_spark_frame(data):
-            return self._send(label, self._shadow.attach(label, data))
-        return self._attach(label, data, small=False)
+    def attach(self, label: str, frame: pl.DataFrame) -> str:
+        name, _ = self._send(label, self._shadow.attach(label, frame))
+        self.statements.append(LocalTable(name, frame, as_spark_query))
+        return name
 
-    def _attach(self, label: str, data: Any, *, small: bool) -> str:
-        name, columns, values = unique_name(label), [], []
-        with spark_errors():
-            for j, field in enumerate(data.schema.fields):
-                kind = field.dataType.simpleString()
-                own = kind.upper() if kind.startswith("decimal") else _TYPES.get(kind, "BLOB")
-                own = "VARCHAR" if re.match("string|varchar|char", kind) else own
-                columns.append(f"CAST(NULL AS {own}) AS {identifier(field.name or f'column{j}')}")
-                # A cast to plain text also drops any collation that ignores letter case.
-                plain = {"VARCHAR": "STRING", "TIMESTAMP": "TIMESTAMP_NTZ", "INTEGER": "INT"}.get(
-                    own
-                )
-                values.append(f"CAST(c{j} AS {plain}) AS c{j}" if plain else f"c{j}")
-            by_place = data.toDF(*(f"c{j}" for j in range(len(values))))
-            self._view(name, _apart(by_place.selectExpr(*values), name), small=small)
-        self._shadow.execute(
-            f"CREATE TEMPORARY TABLE {name} AS SELECT {', '.join(columns)} LIMIT 0"
+    def attach_source(self, data: Any) -> str:
+        if is_spark_frame(data):
+            return self._as_source(*self._attach("source", data, small=False))
+        return self._as_source(*self._send("source", self._shadow.attach_source(data)))
+
+    def parquet(self, files: Sequence[str], *, partitions: bool = True) -> str:
+        rows = self._shadow.parquet(files, partitions=partitions)
+        return self._as_source(*self._send("file", rows))
+
+    def _as_source(self, name: str, values: list[str]) -> str:
+        self._sources += 1
+        places = ", ".join(f"c{j}" for j in range(len(values)))
+        rows = f"{source_name(self._sources)} AS by_place({places})"
+        self.statements.append(
+            f"CREATE TEMPORARY VIEW {name} AS SELECT {', '.join(values)} FROM {rows}"
         )
         return name
 
-    def parquet(self, files: Sequence[str], *, partitions: bool = True) -> str:
-        return self._send("file", self._shadow.parquet(files, partitions=partitions))
+    def _attach(self, label: str, data: Any, *, small: bool) -> tuple[str, list[str]]:
+        """The view's name, and SQL for its columns."""
+        name, blanks, values = unique_name(label), [], []
+        with spark_errors():
+            for j, field in enumerate(data.schema.fields):
+                kind = _duckdb_type(field.dataType.simpleString())
+                blanks.append(f"CAST(NULL AS {kind}) AS {identifier(field.name or f'column{j}')}")
+                plain = _PLAIN_TYPES.get(kind)
+                values.append(f"CAST(c{j} AS {plain}) AS c{j}" if plain else f"c{j}")
+            by_place = data.toDF(*(f"c{j}" for j in range(len(values))))
+            self._view(name, _apart(by_place.selectExpr(*values), name), small=small)
+        self._shadow.execute(f"CREATE TEMPORARY TABLE {name} AS SELECT {', '.join(blanks)} LIMIT 0")
+        return name, values
 
     def write(self, sql: str, path: str, metadata: Mapping[str, str]) -> None:
         names = list(self.types(sql))
@@ -128,7 +140,7 @@ class SparkSession:
             with suppress(Exception):
                 self._spark.catalog.dropTempView(name)
 
-    def _frame(self, sql: str) -> Any:
+    def _frame(self, sql: str, stored_as: str | None = None) -> Any:
         bound = self._shadow.fetch(f"SELECT json_serialize_plan({string(sql)}, optimize := false)")
         with deep_recursion():
             found = json.loads(bound.item())
@@ -137,7 +149,8 @@ class SparkSession:
                 raise untranslatable(f"This statement ({found.get('error_message')})")
             query = plans.translate(found["plans"][0], self._small)
             plan_format.check_keys(found["plans"][0])
-        self.statements.append(query.sql)
+        opening = f"CREATE TEMPORARY VIEW {stored_as} AS\n" if stored_as else ""
+        self.statements.append(opening + query.sql)
         return self._spark.sql(query.sql)
 
     def _view(self, name: str, frame: Any, *, small: bool) -> None:
@@ -146,7 +159,7 @@ class SparkSession:
             self._small.add(name)
         (frame.coalesce(1) if small else frame).createTempView(name)
 
-    def _send(self, label: str, rows: str) -> str:
+    def _send(self, label: str, rows: str) -> tuple[str, list[str]]:
         """Local data go to Spark through the driver, so they must be small."""
         found = self._shadow.fetch(f"SELECT * FROM {rows} LIMIT {MAX_LOCAL_ROWS + 1}")
         if len(found) > MAX_LOCAL_ROWS:
@@ -162,6 +175,14 @@ class SparkSession:
             )
         small = len(found) <= plans.FEW_ROWS
         return self._attach(label, frame if small else frame.hint("broadcast"), small=small)
+
+
+def _duckdb_type(spark_type: str) -> str:
+    if spark_type.startswith("decimal"):
+        return spark_type.upper()
+    if re.match("string|varchar|char", spark_type):
+        return "VARCHAR"
+    return _TYPES.get(spark_type, "BLOB")
 
 
 def _apart(frame: Any, name: str) -> Any:

@@ -5,6 +5,8 @@ import re
 from decimal import Decimal
 from typing import Any
 
+import polars as pl
+
 from svyduck.errors import ExpressionError
 
 Json = dict[str, Any]
@@ -86,6 +88,18 @@ def constant(value: Json, kind: Json) -> str:
         raise untranslatable(f"A constant of type {name}")
     plain = name == "BOOLEAN" or (name == "INTEGER" and value["value"] >= 0)
     return str(held) if plain else f"CAST({held} AS {type_name(kind)})"
+
+
+def as_spark_query(frame: pl.DataFrame) -> str:
+    """A local table, with its columns named by their places."""
+    kinds = {pl.String: "STRING", pl.Boolean: "BOOLEAN", pl.Float32: "FLOAT", pl.Float64: "DOUBLE"}
+    columns = []
+    for series in frame:
+        kind = kinds.get(type(series.dtype), "BIGINT")
+        texts = ("NULL" if value is None else text(str(value)) for value in series)
+        columns.append(f"CAST(array({', '.join(texts)}) AS ARRAY<{kind}>)")
+    places = ", ".join(f"c{j}" for j in range(frame.width))
+    return f"SELECT inline(arrays_zip({', '.join(columns)})) AS ({places})"
 
 
 def cast(sql: str, source: Json, target: Json, lenient: bool = False) -> str:

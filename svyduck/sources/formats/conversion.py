@@ -28,7 +28,7 @@ from svyduck.sources.formats.workbook import convert_workbook
 from svyduck.sources.inputs import stamp
 
 # Conversion streams, so more memory would only hold rows that are waiting to be written.
-_MEMORY_LIMIT = "450MB"
+_MEMORY_LIMIT = "330MB"
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,8 @@ class Part:
     """For a converted file, what earlier calls found out about its values."""
     is_as_stored: bool = False
     """Whether `rows` has the fields as they are, so that nothing need be selected from it."""
+    is_view: bool = False
+    """If so, its rows may change while its file does not."""
 
     def ask(self, session: Session, columns: str, rest: str = "") -> list[tuple[Any, ...]]:
         """The rows of a small query on this part."""

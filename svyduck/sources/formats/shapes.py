@@ -1,11 +1,11 @@
-"""Finds the shapes that the values in each column of text have, in one pass over all of them."""
+"""Finds the shapes that the values in each column of text have, from all the rows."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntFlag, auto
 
 from svyduck.engines.session import Session
-from svyduck.engines.templates import render
+from svyduck.engines.templates import aggregate, render, select
 from svyduck.expressions.quoting import string
 
 
@@ -68,6 +68,10 @@ PATTERNS = {
 }
 # A short cut past the others.
 _COMMONEST = {Shape.WHOLE: PATTERNS[Shape.WHOLE], Shape.POINT: r"-?\d+\.(\d\d?|\d{4,})"}
+# Most survey columns have only these, which one test can confirm. Each is a part of its pattern.
+_PLAINEST = {shape: PATTERNS[shape] for shape in (Shape.WHOLE, Shape.PADDED, Shape.NA)}
+_PLAINEST[Shape.MISSING] = r"\."
+ROWS_FIRST_SEEN = 2_000
 _TIDY = (
     "CASE WHEN starts_with({0}, ' ') OR ends_with({0}, ' ') OR strlen({0}) > length({0}) "
     "THEN nullif(nfc_normalize(trim({0})), '') ELSE {0} END"
@@ -81,12 +85,38 @@ class Observed:
     sql: str
     examples: dict[Shape, str] = field(default_factory=dict)
     has_padded_fraction: bool = False
+    is_untidy: bool = False
 
 
 def observe(
     session: Session, rows: str, width: int, codes: Mapping[int, Sequence[str]]
 ) -> list[Observed]:
     """`codes` are the texts that stand for no value in some of the columns c0, c1, ..."""
+    first_rows = f"(SELECT * FROM {rows} LIMIT {ROWS_FIRST_SEEN})"
+    columns = _observe_all(session, first_rows, width, codes)
+    if session.fetch(aggregate(first_rows, {"seen": "count(*)"})).item() < ROWS_FIRST_SEEN:
+        return columns
+    tests = {}
+    for j, column in enumerate(columns):
+        if column.examples.keys() <= _PLAINEST.keys() and not codes.get(j):
+            pattern = f"({'|'.join(_PLAINEST[shape] for shape in column.examples)})?"
+            pattern = f" *{pattern} *" if column.is_untidy else pattern
+            tests[f"c{j}"] = f"bool_and(regexp_full_match(c{j}, {string(pattern)}))"
+    holds = session.fetch(aggregate(rows, tests)).row(0, named=True) if tests else {}
+    others = [j for j in range(width) if holds.get(f"c{j}", False) is False]
+    for j in {*range(width)} - {*others}:
+        columns[j].sql = f"nullif(trim(c{j}, ' '), '')" if columns[j].is_untidy else columns[j].sql
+    if others:
+        rows = select(rows, {f"c{j}": f"c{j}" for j in others})
+        observed = _observe_all(session, rows, width, codes)
+        for j in others:
+            columns[j] = observed[j]
+    return columns
+
+
+def _observe_all(
+    session: Session, rows: str, width: int, codes: Mapping[int, Sequence[str]]
+) -> list[Observed]:
     listed = {f"c{j}": ", ".join(map(string, texts)) for j, texts in codes.items() if texts}
     sql = render(
         "shapes",
@@ -107,7 +137,7 @@ def observe(
         if shape:
             column.examples[Shape(shape)] = example
         if untidy:
-            column.sql = _TIDY.format(f"c{place}")
+            column.sql, column.is_untidy = _TIDY.format(f"c{place}"), True
         if padded_fraction and shape in (Shape.POINT, Shape.POINT_OR_THOUSANDS):
             column.has_padded_fraction = True
     for j, column in enumerate(columns):

@@ -1,0 +1,354 @@
+"""The estimators of every design: a thin front that hands each call to an estimator."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+from svyduck.analysis.estimate import Estimator
+from svyduck.analysis.estimation import Estimation
+from svyduck.api.derivation import DesignBuilder, Variables
+from svyduck.errors import as_list, check_choice
+from svyduck.estimators.aggregates import Expressions
+from svyduck.estimators.describe import Describe
+from svyduck.estimators.design_effects import Deff
+from svyduck.estimators.differences import Differences
+from svyduck.estimators.goodness_of_fit import GoodnessOfFit
+from svyduck.estimators.means import Sums
+from svyduck.estimators.proportions import Proportions
+from svyduck.estimators.quantiles import Quantiles, Rule, as_levels
+from svyduck.estimators.ranks import Ranks, RankTest
+from svyduck.estimators.ratios import KnownTotal, Ratios
+from svyduck.estimators.response import ResponseEstimation, Responses
+from svyduck.estimators.standard import Standard
+from svyduck.estimators.tables import TableCells, TableEstimation
+from svyduck.estimators.variances import Correlations, Variances
+from svyduck.expressions.smooth import named_expressions
+from svyduck.inference.hypotheses import TableTest, Tail
+from svyduck.inference.intervals import INTERVALS, Interval
+from svyduck.inference.newton import Information
+from svyduck.models.equations.nonlinear import NlsAnalysis
+from svyduck.models.equations.program import Parameters
+from svyduck.models.equations.solving import SolveAnalysis, Target
+from svyduck.models.fit import Fit
+from svyduck.models.glm.families import Distribution, FamilyName
+from svyduck.models.glm.fitting import DfRule, GlmAnalysis
+from svyduck.models.glm.links import LinkName
+from svyduck.models.loglinear import Loglinear, LoglinearAnalysis
+from svyduck.results.crosstab import Crosstab
+from svyduck.results.description import Description
+from svyduck.results.estimates import Estimates
+from svyduck.results.hypothesis_test import HypothesisTest
+
+
+class Survey(DesignBuilder):
+    """Any design. It is the type that `Design`, `ReplicateDesign` and `PPSDesign` share.
+
+    >>> isinstance(design.replicate("jackknife"), sd.Survey)
+    True
+    """
+
+    def describe(self) -> Description:
+        """Rows, strata, PSUs, df, lonely strata, the weights, and Kish's size (Σw)²/Σw².
+
+        >>> design.describe().df
+        30.0
+        """
+        return self._run(Describe())
+
+    def estimate(
+        self,
+        expression: Variables | Mapping[str, str],
+        *,
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Estimates:
+        """Any smooth function g of sum, avg and count, each of which is made weighted.
+
+        Its variance is that of the total of z = Σⱼ (∂g/∂Tⱼ)·yⱼ (Binder 1996). As in SQL, each
+        aggregate skips the rows where its own argument is missing, and may have a FILTER.
+
+        >>> geometric = design.estimate("exp(avg(ln(income)))", by="sex")
+        >>> geometric.table["estimate"].round().to_list()
+        [44784.0, 46211.0]
+        """
+        return self._estimates(Expressions(named_expressions(expression)), by, confidence)
+
+    def total(
+        self,
+        y: Variables,
+        *,
+        deff: Deff | None = None,
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Estimates:
+        """Σ w·y. `deff` is as in `mean`.
+
+        >>> design.total("obese").table["n"].to_list()
+        [12000]
+        """
+        return self._estimates(Sums(as_list(y, "y"), averaged=False, deff=deff), by, confidence)
+
+    def mean(
+        self,
+        y: Variables,
+        *,
+        deff: Deff | None = None,
+        standardize: Mapping[str, Mapping[Any, float]] | None = None,
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Estimates:
+        """Σ w·y / Σ w, for each variable over the rows where it is known.
+
+        Args:
+            deff: adds the variance as a multiple of that from a simple random sample of the
+                domain, drawn with ("wr") or without ("wor") replacement.
+            standardize: {variable: {category: size}} averages the categories' means
+                in proportion to those sizes.
+            by: a row for each value of these variables, each as if chosen with `where`.
+
+        >>> design.mean("bmi", by="sex").table["estimate"].round(1).to_list()
+        [28.3, 27.7]
+        """
+        means = Sums(as_list(y, "y"), averaged=True, deff=deff, standard=Standard.of(standardize))
+        return self._estimates(means, by, confidence)
+
+    def proportion(
+        self,
+        y: Variables,
+        *,
+        interval: Interval = "logit",
+        deff: Deff | None = None,
+        standardize: Mapping[str, Mapping[Any, float]] | None = None,
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Estimates:
+        """The mean of each category's indicator, with options as in `mean`.
+
+        `interval` is "logit", "wald", "wilson" or "korn-graubard".
+
+        >>> design.proportion("sex").table["category"].to_list()
+        ['female', 'male']
+        """
+        shares = Proportions(as_list(y, "y"), interval, deff, Standard.of(standardize))
+        return self._estimates(shares, by, confidence)
+
+    def ratio(
+        self,
+        numerator: Variables,
+        denominator: Variables,
+        *,
+        total: KnownTotal | None = None,
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Estimates:
+        """Σ w·y / Σ w·x over the rows that have both, times the population `total` of x if given.
+
+        With `by`, `total` is a dict of each group's. On a two-phase design it may be "phase1".
+
+        >>> design.ratio("visits", "age").table["term"].to_list()
+        ['visits / age']
+        """
+        tops, bottoms = as_list(numerator, "numerator"), as_list(denominator, "denominator")
+        return self._estimates(Ratios(tops, bottoms, total), by, confidence)
+
+    def quantile(
+        self,
+        y: Variables,
+        q: float | Sequence[float],
+        *,
+        rule: Rule = "step",
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Estimates:
+        """The least value with F ≥ q ("step"), or F interpolated between values ("linear").
+
+        Woodruff's limits are the quantiles at F(estimate) ± t·se(F), and `se` is their width / 2t.
+        By the linear rule, F(estimate) is q.
+
+        >>> design.quantile("age", [0.25, 0.5]).table["estimate"].to_list()
+        [35.0, 54.0]
+        """
+        return self._estimates(Quantiles(as_list(y, "y"), as_levels(q), rule), by, confidence)
+
+    def variance(
+        self, y: Variables, *, by: Variables | None = None, confidence: float = 0.95
+    ) -> Estimates:
+        """The population variance, n/(n - 1)·Σ w·(y - ȳ)² / Σ w.
+
+        >>> round(design.variance("bmi").table["estimate"][0])
+        27
+        """
+        return self._estimates(Variances(as_list(y, "y")), by, confidence)
+
+    def correlation(
+        self, x: Variables, y: Variables, *, by: Variables | None = None, confidence: float = 0.95
+    ) -> Estimates:
+        """Σ w·(x - x̄)(y - ȳ) / √(Σ w·(x - x̄)²·Σ w·(y - ȳ)²), over the rows that have both.
+
+        >>> round(design.correlation("age", "bmi").table["estimate"][0], 2)
+        0.13
+        """
+        return self._estimates(Correlations(as_list(x, "x"), as_list(y, "y")), by, confidence)
+
+    def ttest(
+        self, y: Variables, group: str, *, by: Variables | None = None, confidence: float = 0.95
+    ) -> Estimates:
+        """The second group's mean minus the first's, with t = estimate/se and its p-value.
+
+        >>> design.ttest("bmi", "sex").table["p_value"][0] < 0.001
+        True
+        """
+        return self._estimates(Differences(as_list(y, "y"), group), by, confidence)
+
+    def crosstab(
+        self,
+        a: str,
+        b: str,
+        *,
+        interval: Interval = "logit",
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Crosstab:
+        """Each cell's share of Σ w, over the rows that have both variables.
+
+        >>> design.crosstab("sex", "obese").table.columns[:3]
+        ['sex', 'obese', 'estimate']
+        """
+        check_choice("interval", interval, INTERVALS)
+        cells, groups = TableCells(a, b, interval), as_list(by, "by")
+        table = self._run(TableEstimation(cells, groups, confidence, eager=not groups))
+        return cast(Crosstab, table)
+
+    def response_rates(
+        self, responded: str, *, by: Variables | None = None, confidence: float = 0.95
+    ) -> Estimates:
+        """Σ w·r / Σ w for the response indicator r, with logit limits and the `respondents`.
+
+        Its plot is Bethlehem and Kersten's box plot.
+
+        >>> design.response_rates("visits > 0", by="sex").table["respondents"].sum()
+        10185
+        """
+        return self._run(ResponseEstimation(Responses(responded), as_list(by, "by"), confidence))
+
+    def glm(
+        self,
+        formula: str,
+        *,
+        family: FamilyName = "gaussian",
+        link: LinkName | None = None,
+        information: Information = "observed",
+        df: DfRule = "design",
+        confidence: float = 0.95,
+    ) -> Fit:
+        """A generalized linear model, with Binder's (1983) variance.
+
+        The coefficients solve U(b) = Σ w·x·(y - μ)·μ'/V(μ) = 0. Their covariance is
+        J⁻¹·Cov(U)·J⁻¹, where J = -∂U/∂b and Cov(U) is the design's covariance of a total.
+
+        Args:
+            formula: such as "y ~ x + C(group) + a:b + I(x ^ 2) + offset(ln(t))".
+            family: "gaussian", "binomial", "poisson", "gamma" or "inverse-gaussian".
+            link: "identity", "log", "logit", "probit", "cloglog", "inverse", "inverse-square"
+                or "sqrt". By default the family's canonical one.
+            information: J itself ("observed"), or its expectation ("expected") as in R.
+            df: the design's ("design"), or that + 1 - p ("residual") as in R.
+            confidence: the level of the limits.
+
+        >>> fit = design.glm("obese ~ age + sex", family="binomial")
+        >>> fit.table["term"].to_list()
+        ['Intercept', 'age', 'sex[T.male]']
+        """
+        distribution = Distribution.named(family, link)
+        return self._run(GlmAnalysis(formula, distribution, information, df, confidence))
+
+    def nls(
+        self,
+        formula: str,
+        *,
+        start: Mapping[str, float],
+        information: Information = "observed",
+        adjust: bool = False,
+        confidence: float = 0.95,
+    ) -> Fit:
+        """The curve f(x; θ) that minimizes Σ w·(y - f)², with Hung's variance.
+
+        The covariance is A⁻¹·Cov(Σ w·F·r)·A⁻¹, where r = y - f, F and G are the first and second
+        derivatives of f in θ, and A = Σ w·(FF' - G·r).
+
+        Args:
+            formula: a response, and SQL in the columns and parameters.
+            start: each parameter's name and a rough value.
+            information: "expected" leaves G out of A, as R does.
+            adjust: multiply the covariance by (n - 1)/(n - q), for n PSUs and q parameters.
+
+        >>> fit = design.nls("visits ~ a * exp(b * age)", start={"a": 1, "b": 0})
+        >>> fit.table["estimate"].round(3).to_list()
+        [1.028, 0.012]
+        """
+        parameters = Parameters.of(start)
+        return self._run(NlsAnalysis(formula, parameters, information, adjust, confidence))
+
+    def solve(
+        self,
+        equations: str | Sequence[str],
+        *,
+        start: Mapping[str, float],
+        equals: Target | Sequence[Target] | None = None,
+        confidence: float = 0.95,
+    ) -> Fit:
+        """The parameters at which each expression's weighted total equals its entry in `equals`.
+
+        For U(θ) = Σ w·u(θ) - v(θ), the covariance is J⁻¹·Cov(Σ w·u)·J⁻ᵀ with J = ∂U/∂θ, which is
+        found symbolically (Binder 1983). `equals` holds v: 0, or expressions in the parameters.
+
+        >>> fit = design.solve(["bmi - m", "(bmi - m) ^ 2 - s ^ 2"], start={"m": 20, "s": 1})
+        >>> fit.table["estimate"].round(1).to_list()
+        [28.0, 5.2]
+        """
+        return self._run(SolveAnalysis.of(equations, start, equals, confidence))
+
+    def loglinear(self, terms: str, *, confidence: float = 0.95) -> Loglinear:
+        """A model p ∝ exp(X·b) for the proportions in a table (Binder 1983, section 4.4).
+
+        Every variable is categorical. The coefficients solve X'(p̂ - p(b)) = 0.
+
+        >>> fit = design.loglinear("sex + race + obese + race:obese")
+        >>> fit.test("race:obese").p_value < 0.001
+        True
+        """
+        return self._run(LoglinearAnalysis(terms, confidence))
+
+    def goodness_of_fit(
+        self,
+        y: str,
+        shares: Mapping[Any, float],
+        *,
+        method: TableTest = "pearson",
+        tail: Tail = "satterthwaite",
+    ) -> HypothesisTest:
+        """Test that the categories of `y` have the given shares, or population counts.
+
+        "pearson" refers X² = n·Σ(p - p₀)²/p₀ to Σ λ χ²₁, with any `tail` of `Fit.test`.
+        The other methods are "wald" and "adjusted-wald".
+
+        >>> design.goodness_of_fit("sex", {"female": 0.51, "male": 0.49}).p_value > 0.05
+        True
+        """
+        return self._run(GoodnessOfFit(y, shares, method, tail))
+
+    def ranktest(self, y: str, group: str, *, ranks: Ranks = "linearized") -> HypothesisTest:
+        """Test that `y` has the same distribution in two groups, by its weighted mid-ranks R.
+
+        The statistic is Σ₁ w·R - N₁·N/2, linearized with the ranks (Binder 1996, section 2.2).
+        With ranks="fixed", mean ranks are compared as if the ranks were data (Lumley and Scott
+        2013), which for more groups is the Kruskal-Wallis test.
+
+        >>> design.ranktest("bmi", "sex").p_value < 0.001
+        True
+        """
+        return self._run(RankTest(y, group, ranks))
+
+    def _estimates(
+        self, estimator: Estimator, by: Variables | None, confidence: float
+    ) -> Estimates:
+        return self._run(Estimation(estimator, as_list(by, "by"), confidence))

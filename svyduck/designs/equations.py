@@ -1,0 +1,116 @@
+"""Estimating equations, as a design needs them for a variance."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from svyduck.engines.session import Session
+from svyduck.engines.templates import layered
+from svyduck.expressions.quoting import double
+from svyduck.inference.arrays import Array
+from svyduck.totals.products import moments
+from svyduck.totals.vector import REPLICATE, Factor, RowValues, RowVector, product
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A row's terms in some equations: `multiplier` times `vector`, after adding `layers`."""
+
+    layers: list[dict[str, str]]
+    vector: RowVector
+    multiplier: str = "1"
+    valid: str = "TRUE"
+    """False in a row where the model is not defined, although its terms could be computed."""
+
+    def over(self, rows: str) -> RowValues:
+        return RowValues(layered(rows, self.layers), self.vector, self.multiplier)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows repeated under `count` sets of weights. Results have a first axis for those."""
+
+    session: Session
+    rows: str
+    expand: Callable[[str], str]
+    n: int
+    count: int
+    shared: bool
+    """Whether all have the same parameters, so that a row's scores need computing only once."""
+    weight: str = "replicate_weight"
+
+    def totals(self, scores: Scores) -> Array:
+        return moments(
+            self.session,
+            self._weighted(scores),
+            self.n * self.count,
+            scores.vector,
+            multipliers=["batch_weight"],
+            by=Factor(REPLICATE, self.count),
+        ).totals[0]
+
+    def products(self, scores: Scores, factors: Sequence[Sequence[str]] | None = None) -> Array:
+        """Σ weight·multiplier·x·x', where each pair of blocks may have a factor of its own."""
+        weight: str | list[list[str]] = "batch_weight"
+        if factors is not None:
+            weight = [[product("batch_weight", factor) for factor in row] for row in factors]
+        summed = moments(
+            self.session,
+            self._weighted(scores),
+            self.n * self.count,
+            scores.vector,
+            weight=weight,
+            by=Factor(REPLICATE, self.count),
+        )
+        return np.asarray(summed.matrix)
+
+    def _weighted(self, scores: Scores) -> str:
+        if self.shared:
+            rows = self.expand(scores.over(self.rows).rows)
+        else:
+            rows = scores.over(self.expand(self.rows)).rows
+        term = product(f"({self.weight})", scores.multiplier)
+        if scores.valid != "TRUE":
+            # NaN stops the search from going there. A row without weight has no say.
+            undefined = f"CASE WHEN ({self.weight}) = 0 THEN 0e0 ELSE {double(math.nan)} END"
+            term = f"CASE WHEN {scores.valid} THEN {term} ELSE {undefined} END"
+        return layered(rows, [{"batch_weight": term}])
+
+
+class Equations(ABC):
+    """Equations U(θ) = 0 in the weights. Given a matrix, each takes a row of it for a replicate."""
+
+    @abstractmethod
+    def scores(self, theta: Array) -> Scores:
+        """The derivative of U in a row's weight, which for a plain total is the row's own term."""
+
+    def totals(self, batch: Batch, thetas: Array) -> Array:
+        """U under each set of weights. Equations whose terms depend on the weights say how."""
+        return batch.totals(self.scores(thetas))
+
+    @abstractmethod
+    def jacobians(self, batch: Batch, thetas: Array) -> Array:
+        """Minus the derivative of U in θ, under each set of weights."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The root of some equations over `rows`, with what a design needs for its variance.
+
+    Linearization is influence·Cov(Σ w·scores)·influence'. A replicate design solves them again.
+    """
+
+    theta: Array
+    rows: str
+    equations: Equations
+    influence: Array
+    to_coefficients: Array
+    """From θ to what is reported, of which a replicate may determine only some."""
+
+    def weighted_scores(self) -> RowValues:
+        scores = self.equations.scores(self.theta).over(self.rows)
+        unused = frozenset(np.flatnonzero(~self.influence.any(axis=0)).tolist())
+        return replace(scores, multiplier=product("w", scores.multiplier), unused=unused)

@@ -1,0 +1,140 @@
+"""Σ cᵣ·(θᵣ - centre)(θᵣ - centre)', for statistics and for models."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from svyduck.designs.base import Sample, Statistics, Tabulation, Totals, Variance
+from svyduck.designs.equations import Batch, Solution
+from svyduck.designs.tabulation import CellTotals, store_cells
+from svyduck.engines.templates import aggregate
+from svyduck.inference.arrays import Array, Integers
+from svyduck.inference.refitting import refit_all
+from svyduck.totals.vector import REPLICATE
+
+_MOST_JACOBIAN_VALUES = 10_000_000
+# Each block of rows costs time for every replicate in the statement, which would be quadratic.
+MOST_AT_ONCE = 80
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Each replicate's cᵣ, and whether the centre is their mean."""
+
+    scales: Array
+    on_mean: bool
+
+    def deviations(self, estimate: Array, replicates: Array) -> Array:
+        """A matrix D, by replicate and statistic, such that the covariance is D'D.
+
+        The replicates that gave a value stand in for those that did not.
+        """
+        usable = np.isfinite(replicates) & (self.scales > 0)[:, None]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            gaps = np.where(usable, replicates - estimate, 0)
+            if self.on_mean:
+                gaps = (gaps - gaps.sum(axis=0) / usable.sum(axis=0)) * usable
+            share = usable.sum(axis=0) / (self.scales > 0).sum() if self.scales.any() else 1.0
+            return np.asarray(gaps * np.sqrt(self.scales)[:, None] / np.sqrt(share))
+
+    def note(self, failed: int) -> str | None:
+        total = len(self.scales)
+        return f"{failed} of {total} replicates could not be estimated" if failed else None
+
+
+@dataclass(frozen=True)
+class ReplicateRule:
+    """A replicate design's variances for statistics of totals by group."""
+
+    totals: Array
+    """By replicate, group and entry."""
+    scaling: Scaling
+
+    def variances(self, statistics: Statistics, values: Array) -> Variance:
+        estimate, replicates = self._evaluate(statistics, values)
+        deviations = self.scaling.deviations(estimate, replicates)
+        return Variance((deviations**2).sum(axis=0), self._notes(estimate, replicates))
+
+    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
+        estimate, replicates = self._evaluate(statistics, values)
+        estimate, replicates = estimate[chosen], replicates[:, chosen]
+        deviations = self.scaling.deviations(estimate, replicates)
+        return Variance(deviations.T @ deviations, self._notes(estimate, replicates))
+
+    def _notes(self, estimate: Array, replicates: Array) -> list[str | None]:
+        failed = (~np.isfinite(replicates)).sum(axis=0) * np.isfinite(estimate)
+        return [self.scaling.note(count) for count in failed.tolist()]
+
+    def _evaluate(self, statistics: Statistics, values: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            estimate = statistics.evaluate(values).ravel()
+            replicates = [statistics.evaluate(totals).ravel() for totals in self.totals]
+        return estimate, np.reshape(replicates, (len(self.totals), len(estimate)))
+
+
+class ReplicateSample(Sample):
+    """A sample whose variances come from making each estimate again under other weights."""
+
+    scaling: Scaling
+
+    def batches(self, values_each: int = 1) -> list[Integers]:
+        """Groups of replicates to handle together, given the size of each one's Jacobian."""
+        count = len(self.scaling.scales)
+        at_once = max(_MOST_JACOBIAN_VALUES // values_each, 1)
+        at_once = min(at_once, MOST_AT_ONCE)
+        return np.array_split(np.arange(count), -(-count // at_once)) if count else []
+
+    def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
+        """With a scan for each batch of replicates. Most designs have a faster way."""
+        table = store_cells(self.session, rows, self.units[0].keys, tabulation, {})
+        totals = CellTotals(self.session, table, self.units, self.summary, self.fixed_df)
+        cells, keys = table.cells, [REPLICATE, "group_id"]
+
+        def entries(chosen: Integers) -> str:
+            expanded = self.expand(totals.rows.rows, chosen)
+            reweighted = f"(SELECT * REPLACE (replicate_weight AS w) FROM {expanded})"
+            summed = aggregate(reweighted, cells.sums, [*keys, *cells.keys])
+            return cells.entries(f"({summed})", keys)
+
+        return self.replicated(totals, entries)
+
+    def replicated(self, totals: CellTotals, entries: Callable[[Integers], str]) -> Totals:
+        """`entries` gives rows of (replicate, group_id, entry, total) for some replicates."""
+        values = np.zeros((len(self.scaling.scales), *totals.values.shape))
+        keys = ["replicate", "group_id", "entry"]
+        for chosen in self.batches():
+            sums = self.session.fetch(aggregate(entries(chosen), {"total": "sum(total)"}, keys))
+            replicate, group, entry = (sums[key].to_numpy() for key in keys)
+            values[chosen[replicate - 1], group, entry] = sums["total"]
+        totals.rule = ReplicateRule(values, self.scaling)
+        return totals
+
+    @abstractmethod
+    def expand(self, rows: str, chosen: Integers) -> str:
+        """Each row for each chosen replicate, with `replicate` from 1 and `replicate_weight`."""
+
+    def covariance(self, solution: Solution) -> Variance:
+        equations, influence = solution.equations, solution.influence
+
+        def batch(chosen: Integers, thetas: Array) -> Batch:
+            expand, shared = partial(self.expand, chosen=chosen), thetas.ndim == 1
+            return Batch(self.session, solution.rows, expand, self.summary.n, len(chosen), shared)
+
+        def steps(chosen: Integers, thetas: Array) -> Array:
+            return equations.totals(batch(chosen, thetas), thetas) @ influence.T
+
+        def slopes(chosen: Integers, thetas: Array) -> Array:
+            return influence @ equations.jacobians(batch(chosen, thetas), thetas)
+
+        self.session.announce("Refitting the replicates")
+        count, size = len(self.scaling.scales), len(solution.theta)
+        refits, to_coefficients = np.empty((count, size)), solution.to_coefficients
+        for chosen in self.batches(influence.shape[1] ** 2):
+            refits[chosen] = refit_all(solution.theta, to_coefficients, chosen, steps, slopes)
+        notes = [self.scaling.note(failed) for failed in np.isnan(refits).sum(axis=0).tolist()]
+        deviations = self.scaling.deviations(to_coefficients @ solution.theta, refits)
+        in_theta = np.linalg.solve(to_coefficients, deviations.T)
+        return Variance(np.asarray(in_theta @ in_theta.T, dtype=float), notes)

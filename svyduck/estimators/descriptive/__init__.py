@@ -1,1 +1,0 @@
-"""Explicit functions of totals, for any number of groups."""

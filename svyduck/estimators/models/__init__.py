@@ -1,1 +1,0 @@
-"""What every kind of fitted model shares: tests, limits, criteria and predictions."""

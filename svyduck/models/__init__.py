@@ -1,0 +1,1 @@
+"""Models: what all fits share, and a module or package for each kind."""

@@ -1,0 +1,180 @@
+"""A weighted log-likelihood in any number of linear predictors, evaluated by passes in SQL."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from svyduck.designs.equations import Batch, Equations, Scores
+from svyduck.engines.session import Session
+from svyduck.engines.templates import layered
+from svyduck.expressions.calculus import Node, derivative
+from svyduck.expressions.printing import as_layers
+from svyduck.inference.arrays import Array, symmetric
+from svyduck.inference.newton import Evaluation, Information
+from svyduck.models.matrix import ModelMatrix
+from svyduck.totals.products import moments
+from svyduck.totals.vector import RowVector, product
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """A row's log-likelihood ℓ and its derivatives in the predictors, as columns.
+
+    The `layers` use the predictors' names, and end with `deviance`, which is -2ℓ.
+    """
+
+    layers: list[dict[str, str]]
+    scores: Sequence[str]
+    information: Mapping[Information, Sequence[Sequence[str]]]
+    """Minus the second derivatives, or their expectation."""
+    valid: str = "TRUE"
+    is_quadratic: bool = False
+
+    @classmethod
+    def of(cls, log_likelihood: Node, predictors: Sequence[str]) -> "RowTerms":
+        """By differentiating it. Its leaves are the names of the predictors and other columns."""
+        outputs, size = {"deviance": log_likelihood * -2}, len(predictors)
+        names = [[f"information{min(k, m)}_{max(k, m)}" for m in range(size)] for k in range(size)]
+        for k, predictor in enumerate(predictors):
+            outputs[f"score{k}"] = score = derivative(log_likelihood, predictor)
+            for m in range(k, size):
+                outputs[names[k][m]] = -derivative(score, predictors[m])
+        scores = [f"score{k}" for k in range(size)]
+        return cls(as_layers(outputs, str), scores, {"observed": names, "expected": names})
+
+
+@dataclass(frozen=True)
+class LinearPredictor:
+    """The column `name`, which is Z·to_vector·θ plus any offset."""
+
+    name: str
+    matrix: ModelMatrix
+    to_vector: Array
+    unit: float = 1.0
+    """A change in it that counts as large."""
+
+    @property
+    def vector(self) -> RowVector:
+        return self.matrix.expansion.vector
+
+    def layers(self, theta: Array, row_count: int) -> list[dict[str, str]]:
+        dot = f"{self.name}_dot"
+        layers = self.vector.dot_layers(theta @ self.to_vector.T, dot, row_count)
+        return [*layers, {self.name: f"{dot} + offsets" if self.matrix.terms.offsets else dot}]
+
+
+@dataclass(frozen=True)
+class Likelihood(Equations):
+    """All that defines the deviance as a function of θ, apart from the rows."""
+
+    predictors: Sequence[LinearPredictor]
+    row: RowTerms
+    row_count: int
+    """Roughly. With none, the rows keep their order and may lack categories."""
+
+    @cached_property
+    def vector(self) -> RowVector:
+        """Every predictor's Z, one after another."""
+        return RowVector([block for p in self.predictors for block in p.vector.blocks])
+
+    @cached_property
+    def to_vector(self) -> Array:
+        return np.vstack([predictor.to_vector for predictor in self.predictors])
+
+    def layers(self, theta: Array) -> list[dict[str, str]]:
+        """From the model's rows to the row's terms."""
+        matrices = {id(predictor.matrix): predictor.matrix for predictor in self.predictors}
+        layers = [layer for matrix in matrices.values() for layer in matrix.expansion.layers]
+        for predictor in self.predictors:
+            layers += predictor.layers(theta, self.row_count)
+        return layers + self.row.layers
+
+    def scores(self, theta: Array) -> Scores:
+        layers, valid = self.layers(theta), self.row.valid
+        if len(self.predictors) == 1:
+            return Scores(layers, self.vector, self.row.scores[0], valid)
+        pairs = zip(self.vector.blocks, self.by_block(self.row.scores), strict=True)
+        blocks = [replace(block, value=product(score, block.value)) for block, score in pairs]
+        return Scores(layers, RowVector(blocks), valid=valid)
+
+    def jacobians(self, batch: Batch, thetas: Array) -> Array:
+        terms = Scores(self.layers(thetas), self.vector, valid=self.row.valid)
+        factors = self.by_block([self.by_block(row) for row in self.row.information["observed"]])
+        return batch.products(terms, factors) @ self.to_vector
+
+    def by_block(self, by_predictor: Sequence[Any]) -> list[Any]:
+        pairs = zip(self.predictors, by_predictor, strict=True)
+        return [value for predictor, value in pairs for _ in predictor.vector.blocks]
+
+    def movement(self, step: Array) -> float:
+        return max(p.matrix.expansion.bound(p.to_vector @ step) / p.unit for p in self.predictors)
+
+
+@dataclass(frozen=True)
+class MeanDeviance:
+    """A likelihood on some rows. It is per unit of weight, so the weights' scale never matters."""
+
+    likelihood: Likelihood
+    session: Session
+    rows: str
+    n: int
+    weight: float
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.likelihood.row.is_quadratic
+
+    def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
+        model, to_vector = self.likelihood, self.likelihood.to_vector
+        scores = [f"w_{name}" for name in model.row.scores]
+        weighted = {f"w_{name}": f"w * {name}" for name in model.row.scores}
+        factors = None
+        if information:
+            names = model.row.information[information]
+            weighted |= {f"w_{name}": f"w * {name}" for row in names for name in row}
+            factors = model.by_block([model.by_block([f"w_{n}" for n in row]) for row in names])
+        summed = moments(
+            self.session,
+            layered(self.rows, [*model.layers(theta), weighted]),
+            self.n,
+            model.vector,
+            scalars=["w * deviance"],
+            multipliers=[model.by_block(scores)],
+            weight=factors,
+        )
+        weight, [deviance] = self.weight, summed.scalars
+        with np.errstate(invalid="ignore", over="ignore"):  # a trial step may leave the range
+            matrix = None if summed.matrix is None else to_vector.T @ summed.matrix @ to_vector
+            return Evaluation(
+                deviance / weight,
+                to_vector.T @ summed.totals[0] / weight,
+                None if matrix is None else symmetric(matrix / weight),
+            )
+
+    def movement(self, step: Array) -> float:
+        return self.likelihood.movement(step)
+
+
+@dataclass(frozen=True)
+class Shrunken:
+    """A deviance pulled slightly towards a centre, so that it always has a minimum."""
+
+    deviance: MeanDeviance
+    centre: Array
+    strength: float
+    is_quadratic: bool = False
+
+    def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
+        plain, away = self.deviance.evaluate(theta, information), theta - self.centre
+        ridge = self.strength * np.eye(len(theta))
+        return Evaluation(
+            plain.deviance + self.strength * float(away @ away),
+            plain.score - self.strength * away,
+            None if plain.information is None else plain.information + ridge,
+        )
+
+    def movement(self, step: Array) -> float:
+        return self.deviance.movement(step)

@@ -1,0 +1,90 @@
+"""A model's predictions for new rows, with their standard errors."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+import polars as pl
+
+from svyduck.analysis.base import Origin
+from svyduck.engines.duckdb_engine import DuckDB
+from svyduck.engines.log import Log
+from svyduck.engines.templates import ROW_ID, select
+from svyduck.errors import check_choice
+from svyduck.inference.arrays import Array, Integers
+from svyduck.models.base import Model
+from svyduck.results.columns import beside, noted
+from svyduck.results.estimates import Context, Estimates, combine
+from svyduck.sources.dataset import open_dataset
+from svyduck.sources.query import as_source
+from svyduck.totals.vector import entry_sql
+
+Scale = Literal["response", "link"]
+_ROWS_AT_ONCE = 20_000
+
+
+def predict(
+    model: Model, origin: Origin, context: Context, source: object, scale: Scale
+) -> Estimates:
+    check_choice("scale", scale, get_args(Scale))
+    engine = origin.spec.engine if origin.spec else DuckDB()
+    with open_dataset(new_rows := as_source(source), engine) as dataset:
+        dataset.rows = select(dataset.rows, {"svyduck_row": ROW_ID}, keep=True)
+        predictions = model.predictions(dataset, "predict", ["svyduck_row"])
+        value, slope = ("mu", "slope") if scale == "response" else ("eta", "1e0")
+        columns = {
+            "svyduck_row": "svyduck_row",
+            "value": value,
+            "determined": predictions.determined,
+        }
+        for k, (block, span) in enumerate(predictions.gradient.spans()):
+            columns[f"entry{k}"] = f"coalesce({entry_sql(block, span.start)}, 0)"
+            columns[f"slope{k}"] = f"CAST({slope} * {block.value} AS DOUBLE)"
+        rows = select(predictions.rows, columns)
+        table = dataset.session.fetch(f"SELECT * FROM {rows} ORDER BY svyduck_row")
+
+    entries, slopes = (table.select(f"^{name}\\d+$").to_numpy() for name in ("entry", "slope"))
+    estimate = table["value"].to_numpy()
+    missing, finite = table["value"].is_null().to_numpy(), np.isfinite(estimate)
+    determined = table["determined"].fill_null(True).to_numpy()
+    slopes = np.where(np.isfinite(slopes), slopes, np.nan)
+    covariance = _DeltaMethod(entries, slopes, predictions.to_vector, model.coefficients.covariance)
+    figures = context.figures(
+        np.where(finite & determined, estimate, np.nan), covariance.variances()
+    )
+    figures = noted(figures, missing, "a predictor is missing")
+    figures = noted(figures, ~finite, "the model is not defined at these values")
+    figures = noted(figures, ~determined, "the sample says nothing about this combination")
+    figures = noted(figures, figures["se"].is_null().to_numpy(), "the model has no derivative here")
+    labels = pl.DataFrame({"row": np.arange(len(table))})
+    log = Log(tuple(dataset.session.statements), (new_rows,))
+    context = context.retitled(f"Predictions on the {scale} scale", log)
+    return Estimates(beside(labels, figures), covariance, context)
+
+
+@dataclass(frozen=True)
+class _DeltaMethod:
+    """The delta method. A row's gradient is held sparsely, since there may be millions."""
+
+    entries: Integers
+    slopes: Array
+    to_vector: Array
+    covariance: Array
+
+    def __call__(self, rows: Integers, weights: Array | None) -> Array:
+        gradients = self._gradients(rows)
+        return combine(self.covariance, gradients if weights is None else weights @ gradients)
+
+    def variances(self) -> Array:
+        variances = np.empty(len(self.slopes))
+        for start in range(0, len(variances), _ROWS_AT_ONCE):
+            rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(variances)))
+            gradients = self._gradients(rows)
+            variances[rows] = ((gradients @ self.covariance) * gradients).sum(axis=1)
+        return variances
+
+    def _gradients(self, rows: Integers) -> Array:
+        gradients = np.zeros((len(rows), len(self.covariance)))
+        for entries, slopes in zip(self.entries[rows].T, self.slopes[rows].T, strict=True):
+            gradients += slopes[:, None] * self.to_vector[entries]
+        return gradients

@@ -1,0 +1,85 @@
+"""What is within a stated limit works, and what is past it is refused by name."""
+
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+
+import svyduck as sd
+
+
+@pytest.fixture(scope="module")
+def small():
+    return sd.Design(pl.DataFrame({"x": [1.0, 2.0, 6.0]}), weight="1")
+
+
+GROWN = {
+    "brackets": (lambda k: "abs(" * k + "x" + ")" * k, 100, "100 levels"),
+    "cases": (lambda k: "CASE WHEN x < 0 THEN 0 ELSE " * k + "x" + " END" * k, 100, "100 levels"),
+    "operators": (lambda k: "x" + " + 0" * k, 499, "500 operators"),
+    "characters": (lambda k: "x".ljust(k), 100_000, "limit is 100,000"),
+}
+
+
+@pytest.mark.parametrize("kind", GROWN)
+def test_expressions(small, kind):
+    make, most, words = GROWN[kind]
+    before = sys.getrecursionlimit()
+    assert small.mean(make(most)).table["estimate"][0] == 3
+    with pytest.raises(sd.ExpressionError, match=words):
+        small.mean(make(most + 1))
+    assert sys.getrecursionlimit() == before
+
+
+def test_deep_expressions_work_in_every_place(small):
+    deep = "(1 * " * 95 + "{}" + ")" * 95
+    assert small.estimate(deep.format("avg(x)")).table["estimate"][0] == 3
+    assert small.mean("x").contrast(deep.format("b[0]")).table["estimate"][0] == 3
+    for fit in (
+        small.nls(f"x ~ {deep.format('m')}", start={"m": 1}),
+        small.solve(f"x - {deep.format('m')}", start={"m": 1}),
+        small.glm(f"I({deep.format('x')}) ~ 1"),
+    ):
+        assert fit.table["estimate"][0] == pytest.approx(3)
+
+
+def test_groups_and_replicates():
+    design = sd.Design(sd.query("SELECT range AS x FROM range(1000001)"), weight="1")
+    for call in (lambda: design.mean("x", by="x"), lambda: design.quantile("x", 0.5, by="x")):
+        with pytest.raises(sd.ExpressionError, match="over 1,000,000 groups"):
+            call()
+    many = [f"x + {r}" for r in range(10_001)]
+    with pytest.raises(sd.DesignError, match="at most 10,000"):
+        sd.ReplicateDesign(
+            sd.query("SELECT 1 AS x"), weight="x", replicates=many, method="sdr"
+        ).describe()
+
+
+def test_nested_divisions_stay_small(small):
+    def sql_length(depth):
+        mean = small.mean("greatest(0.1, " * depth + "x" + " / 2)" * depth)
+        return mean.table["estimate"][0], max(map(len, mean.sql))
+
+    (_, shorter), (estimate, longer) = sql_length(20), sql_length(40)
+    assert estimate == pytest.approx(0.1) and longer < 2 * shorter
+
+
+@pytest.mark.parametrize(("replicates", "variables"), [(300, 2), (100, 30)])
+def test_many_replicates_or_totals_are_summed_in_batches(replicates, variables):
+    random = np.random.default_rng(0)
+    weights, y = random.uniform(0.5, 1.5, (40, replicates)), random.normal(size=(40, variables))
+    frame = pl.DataFrame(weights, [f"r{r + 1}" for r in range(replicates)])
+    frame = frame.hstack(pl.DataFrame(y, ys := [f"y{j}" for j in range(variables)]))
+    design = sd.ReplicateDesign(frame, weight="1", replicates=r"r\d+", scale=0.1)
+    gaps = weights.T @ y / weights.sum(axis=0)[:, None] - y.mean(axis=0)
+    means = design.mean(ys)
+    assert means.table["se"].to_numpy() ** 2 == pytest.approx(0.1 * (gaps**2).sum(axis=0))
+    assert max(statement.count("sum(") for statement in means.sql) < 1_000
+    assert design.glm("y0 ~ 1").table["se"][0] == pytest.approx(means.table["se"][0])
+
+
+def test_a_table_too_large_to_test_is_refused():
+    frame = pl.DataFrame({"a": np.arange(820) % 82, "b": np.arange(820) // 10})
+    with pytest.raises(sd.SvyduckError, match="6,561 degrees of freedom, but the limit is 6,400"):
+        sd.Design(frame, weight="1", psu="(a + b) % 4").crosstab("a", "b").test()
