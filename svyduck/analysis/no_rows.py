@@ -11,13 +11,13 @@ def no_rows(dataset: Dataset, variables: list[Variable]) -> DesignError:
     present = {f"has{i}": f"{variable.sql} IS NOT NULL" for i, variable in enumerate(variables)}
     rows = select(dataset.rows, present | {"in_domain": dataset.domain})
     counts = {name: f"count_if(in_domain AND {name})" for name in ["in_domain", *present]}
-    in_domain, *found = dataset.session.fetch(aggregate(rows, counts)).row(0)
+    in_domain, *counted = dataset.session.fetch(aggregate(rows, counts)).row(0)
     if not in_domain:
         return DesignError(
             f"The domain is empty: no row meets {' and '.join(map(repr, dataset.conditions))}. "
             "Check its values against the data: text must match in letter case too."
         )
-    if absent := [variable.text for variable, n in zip(variables, found, strict=True) if not n]:
+    if absent := [variable.text for variable, n in zip(variables, counted, strict=True) if not n]:
         return DesignError(f"No rows are left: {listing(absent)} is missing in the whole domain.")
     needs = f" and a value for each of {listing(v.text for v in variables)}" if variables else ""
     return DesignError(f"No rows are left: none in the domain has a non-zero weight{needs}.")

@@ -14,6 +14,8 @@ from svyduck.sources.query import as_source
 
 @dataclass(frozen=True)
 class _Replicated:
+    """A survey that ships replicate weights."""
+
     layouts: tuple[tuple[str, str], ...]
     """The weight and the replicates' prefix, as each distributor names them."""
     count: int
@@ -47,17 +49,17 @@ def preset_options(name: str) -> tuple[type, list[str]]:
 
 def fitting_presets(source: object, columns: list[str]) -> dict[str, str]:
     """Those whose columns a source has, each with a line on its design."""
-    have, found = {column.casefold() for column in columns}, {}
+    have, fitting = {column.casefold() for column in columns}, {}
     for name, options in _STRATIFIED.items():
         if {column.casefold() for column in options.values()} <= have:
-            found[name] = ", ".join(f"{option} {column}" for option, column in options.items())
+            fitting[name] = ", ".join(f"{option} {column}" for option, column in options.items())
     for name, known in _REPLICATED.items():
         for weight, prefix in known.layouts:
             if weight.casefold() in have and any(c.startswith(prefix.casefold()) for c in have):
                 with suppress(DesignError):
                     preset(name, source)
-                    found[name] = f"weight {weight}, {known.count} {known.method} replicates"
-    return found
+                    fitting[name] = f"weight {weight}, {known.count} {known.method} replicates"
+    return fitting
 
 
 def preset(name: str, source: object, **overrides: Any) -> Design | ReplicateDesign:
@@ -86,18 +88,18 @@ def preset(name: str, source: object, **overrides: Any) -> Design | ReplicateDes
         )
         for weight, prefix in known.layouts
     ]
-    weight, prefix, found = max(layouts, key=lambda layout: len(layout[2]))
-    found.sort(key=lambda column: int(column[len(prefix) :]))
-    numbers = [int(column[len(prefix) :]) for column in found]
+    weight, prefix, replicates = max(layouts, key=lambda layout: len(layout[2]))
+    replicates.sort(key=lambda column: int(column[len(prefix) :]))
+    numbers = [int(column[len(prefix) :]) for column in replicates]
     if "replicates" not in overrides and numbers != list(range(1, known.count + 1)):
         wanted = " or ".join(f"{prefix}1 to {prefix}{known.count}" for _, prefix in known.layouts)
         absent = [f"{prefix}{k}" for k in range(1, known.count + 1) if k not in numbers]
-        lacking = f", without {listing(absent, most=3)}" if found and absent else ""
+        lacking = f", without {listing(absent, most=3)}" if replicates and absent else ""
         raise DesignError(
             f"The preset {key!r} needs {known.count} replicate weights, {wanted}, but the source "
-            f"has {len(found)}{lacking}. If they are in a second file, join it with sd.query(...)."
+            f"has {len(replicates)}{lacking}. If they are in a second file, join it with sd.query(...)."
         )
-    options: dict[str, Any] = {"weight": weight, "replicates": found, "method": known.method}
+    options: dict[str, Any] = {"weight": weight, "replicates": replicates, "method": known.method}
     if overrides.get("method", known.method) == "fay":
         options["rho"] = known.rho
     return ReplicateDesign(source, **options | overrides)

@@ -113,8 +113,8 @@ def sum_stages(
         adjust = lonely == "adjust" and stage.lonely > 0
         parts = {"totals": totals, "stage": stage, "unit": unit, "split": split or []}
         route = {"adjust": adjust, "dense": dense, "shares_work": session.shares_work}
-        found = session.fetch(render(name, **parts, **route, size=size))
-        result[tuple(found[place].to_numpy() for place in places)] += found[name].to_numpy()
+        part = session.fetch(render(name, **parts, **route, size=size))
+        result[tuple(part[place].to_numpy() for place in places)] += part[name].to_numpy()
     if copied:
         session.drop(totals)
     return result + np.triu(result, 1).T if full else result

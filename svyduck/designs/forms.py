@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 
 from svyduck.designs.base import Sample, Statistics, Tabulation, Totals, Variance
 from svyduck.designs.equations import Solution
 from svyduck.designs.linearized import combine_totals, linearize
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import layered, union_all
-from svyduck.inference.arrays import Array, Integers, loses_digits, symmetric
+from svyduck.inference.arrays import Array, Integers, loses_digits, symmetric, zero_variance
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import sparse_totals
 from svyduck.totals.vector import RowValues
@@ -21,6 +22,14 @@ Corrections = Callable[[Jacobian], list[str]]
 
 # With corrections every unit has a total of every statistic, so they are taken some at a time.
 _MOST_UNIT_TOTALS = 4_000_000
+
+
+def as_variance(entries: pl.DataFrame, size: int, *, full: bool) -> Array:
+    """From rows of (i, j, covariance), where a diagonal has no j."""
+    variance = zero_variance(size, full=full)
+    places = (entries["i"], entries["j"]) if full else (entries["i"],)
+    variance[tuple(place.to_numpy() for place in places)] = entries["covariance"].to_numpy()
+    return variance
 
 
 class FormSample(Sample):
@@ -86,7 +95,7 @@ class FormRule:
 
     def apply(self, jacobian: Jacobian, *, full: bool) -> Array:
         if not len(jacobian.slopes):
-            return np.zeros((jacobian.height,) * (1 + full))
+            return zero_variance(jacobian.height, full=full)
         totals = self.stored(jacobian)
         result = self.sample.form(totals, jacobian.height, full=full)
         self.sample.session.drop(totals)

@@ -15,7 +15,7 @@ from svyduck.designs.covariance import LEAST_SHARE_KEPT, number_rows, sum_stages
 from svyduck.designs.strata import Strata
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render, select
-from svyduck.inference.arrays import Array, Integers
+from svyduck.inference.arrays import Array, Integers, zero_variance
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import dense_entries
 from svyduck.totals.products import products_by_group
@@ -67,7 +67,7 @@ class Linearized:
         """The result, and which of its rows lost too many digits."""
         stages, trusted = self._stages, np.zeros(jacobian.height, dtype=bool)
         if not stages or not len(jacobian.slopes):
-            return np.zeros((jacobian.height,) * (1 + full)), trusted
+            return zero_variance(jacobian.height, full=full), trusted
         result = self._sum(self.entries, stages[-1].columns.unit_keys, jacobian, full)
         if stages[-1].columns.own_units:
             return result, trusted
@@ -91,9 +91,13 @@ class Linearized:
         """The pairs of blocks whose product is needed."""
         sizes = [block.size for block in self.rows.vector.blocks]
         blocks = np.repeat(np.arange(len(sizes)), sizes)[jacobian.entries]
-        used = pl.DataFrame({"row": jacobian.rows * (not full), "block": blocks})
+        used = pl.DataFrame(
+            {"row": np.zeros_like(jacobian.rows) if full else jacobian.rows, "block": blocks}
+        )
         sets = used.group_by("row").agg(pl.col("block").unique().sort())["block"].unique()
-        return sorted({(a, b) for one in sets.to_list() for a in one for b in one if a <= b})
+        return sorted(
+            {(a, b) for together in sets.to_list() for a in together for b in together if a <= b}
+        )
 
     def _row_by_row(self, jacobian: Jacobian, full: bool) -> Array:
         groups = self.session.attach(

@@ -4,10 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, get_args
 
-import numpy as np
-
 from svyduck.designs.base import Sample, SamplingPlan, check_df
-from svyduck.designs.forms import FormSample
+from svyduck.designs.forms import FormSample, as_variance
 from svyduck.designs.multistage import Multistage, MultistageSample
 from svyduck.designs.stages import Stage
 from svyduck.designs.strata import stratum_name
@@ -134,20 +132,21 @@ class _PpsSample(FormSample):
         pairs = session.store("pairs", sql)
         sql = f"SELECT i, j, low, high, most FROM {pairs} WHERE faulty ORDER BY ALL LIMIT 1"
         for i, j, low, high, most in session.fetch(sql).rows():
-            found = (
+            fault = (
                 f"is {low:g}, but must be above 0 and at most {most:g}" if low is not None else ""
             )
             if low is None or low < high * (1 - 1e-9):
-                found = "is missing" if low is None else f"is given as both {low:g} and {high:g}"
+                fault = "is missing" if low is None else f"is given as both {low:g} and {high:g}"
             raise DesignError(
-                f"In joint, the probability of the pair {unit} = {i!r} and {j!r} {found}. "
+                f"In joint, the probability of the pair {unit} = {i!r} and {j!r} {fault}. "
                 "Give one for each pair of sampled units in a stratum."
             )
         return pairs
 
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         values = {"totals": totals, "units": self._units, "pairs": self._pairs, "keys": self.keys}
-        found = self.session.fetch(render("pps", **values, method=self._design.variance, full=full))
-        result = np.zeros((size,) * (1 + full))
-        result[tuple(found[place].to_numpy() for place in "ij"[: 1 + full])] = found["covariance"]
+        entries = self.session.fetch(
+            render("pps", **values, method=self._design.variance, full=full)
+        )
+        result = as_variance(entries, size, full=full)
         return symmetric(result) if full else result

@@ -35,7 +35,9 @@ def store_cells(
 ) -> CellTable:
     """`rows` has the weight `w` and the flag `inside`. `facts` are more aggregates to keep."""
     cells = plan_cells(RowValues(rows, tabulation.vector, "w"))
-    counts = {f"n{j}": cells.count(one) for j, one in enumerate(_conditions(tabulation))}
+    counts = {
+        f"n{j}": cells.count(condition) for j, condition in enumerate(_conditions(tabulation))
+    }
     grouping = list(dict.fromkeys([*keys, *tabulation.keys, "inside", *cells.keys]))
     sql = aggregate(cells.rows, facts | counts | cells.sums, grouping)
     return CellTable(session.store("cells", sql), cells, keys, tabulation)

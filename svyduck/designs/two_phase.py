@@ -16,13 +16,13 @@ import numpy as np
 from svyduck.designs.base import Sample, SamplingPlan, Tabulation, Totals
 from svyduck.designs.counting import Units
 from svyduck.designs.covariance import sum_stages
-from svyduck.designs.forms import FormRule, FormSample
+from svyduck.designs.forms import FormRule, FormSample, as_variance
 from svyduck.designs.multistage import Multistage, MultistageSample
 from svyduck.designs.stages import StageColumns
 from svyduck.designs.strata import Strata, stratum_name
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import DesignError
-from svyduck.inference.arrays import Array, Mask
+from svyduck.inference.arrays import Array, Mask, zero_variance
 from svyduck.inference.jacobian import Jacobian
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.vector import RowVector
@@ -137,16 +137,13 @@ class _TwoPhaseSample(FormSample):
             return first + sum_stages(
                 self.session, [self._second], totals, keys, size, "", full=full
             )
-        found = self.session.fetch(render("poisson", totals=totals, full=full))
-        first[tuple(found[place].to_numpy() for place in "ij"[: 1 + full])] += found[
-            "covariance"
-        ].to_numpy()
-        return first
+        entries = self.session.fetch(render("poisson", totals=totals, full=full))
+        return first + as_variance(entries, size, full=full)
 
     def first_phase(self, totals: str, size: int, full: bool) -> Array:
         """The first phase's variance, estimated from the second phase's rows."""
-        own = self.plain_form(totals, size, full, "1 - 1 / expansion + kappa", ["row_id"])
-        result = self.plain_form(totals, size, full) - own
+        diagonal = self.plain_form(totals, size, full, "1 - 1 / expansion + kappa", ["row_id"])
+        result = self.plain_form(totals, size, full) - diagonal
         if self._design.probability is None:
             result += self.plain_form(
                 totals, size, full, "kappa", self._second.columns.stratum_keys
@@ -158,7 +155,7 @@ class _TwoPhaseSample(FormSample):
     ) -> Array:
         """Σ weight·a'Qa over the pieces of the sample that `split` names."""
         if not self._stages:
-            return np.zeros((size,) * (1 + full))
+            return zero_variance(size, full=full)
         last = self._stages[-1].columns
         keys = [*last.stratum_keys, *(last.own_units or ["row_id"])]
         scaled = f"(SELECT * REPLACE (total * sqrt({weight}) AS total) FROM {totals})"
@@ -180,10 +177,10 @@ class _TwoPhaseSample(FormSample):
         whole = f"(SELECT {columns} FROM {select(self.table, {}, self.narrowing, keep=True)})"
         for block in (block for block in blocks if block.first_phase):
             known = f"bool_or(in_first AND ({block.value}) IS NOT NULL)"
-            found = dict(
+            is_known = dict(
                 self.session.fetch(aggregate(whole, {"known": known}, ["selected"])).rows()
             )
-            if found.get(True) and found.get(False) is False:
+            if is_known.get(True) and is_known.get(False) is False:
                 raise DesignError(
                     "A first-phase total has no value, or no row of the domain, outside the second "
                     "phase. Its variable and the domain must be known for the whole first phase."

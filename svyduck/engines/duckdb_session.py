@@ -75,8 +75,8 @@ class DuckDBSession:
     def numbers(self, sql: str) -> dict[str, NDArray[np.float64]]:
         """Arrow results come by way of a relation, for which a statement is bound twice."""
         self.statements.append(sql)
-        found = self._run(lambda: self._connection.execute(sql).fetchnumpy())
-        return {name: np.asarray(column, dtype=float) for name, column in found.items()}
+        columns = self._run(lambda: self._connection.execute(sql).fetchnumpy())
+        return {name: np.asarray(column, dtype=float) for name, column in columns.items()}
 
     def store(self, label: str, sql: str) -> str:
         self._tables.append(name := unique_name(label))
@@ -132,8 +132,8 @@ class DuckDBSession:
 
     def types(self, sql: str) -> dict[str, SqlType]:
         if sql not in self._types:
-            found = self._run(lambda: self._connection.execute(f"DESCRIBE {sql}").fetchall())
-            self._types[sql] = {name: _classify(sql_type) for name, sql_type, *_ in found}
+            described = self._run(lambda: self._connection.execute(f"DESCRIBE {sql}").fetchall())
+            self._types[sql] = {name: _classify(sql_type) for name, sql_type, *_ in described}
         return dict(self._types[sql])
 
     def close(self) -> None:

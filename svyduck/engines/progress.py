@@ -9,6 +9,8 @@ DELAY_SECONDS = 1.5
 
 
 class _Display(Protocol):
+    """Where a bar is drawn."""
+
     def show(self, activity: str, percent: float | None) -> None: ...
     def close(self) -> None: ...
 
@@ -42,6 +44,8 @@ def _in_notebook() -> bool:
 
 
 class _Terminal:
+    """A bar on standard error."""
+
     def __init__(self) -> None:
         from rich import console, progress
 
@@ -70,6 +74,8 @@ class _Terminal:
 
 
 class _Notebook:
+    """A bar in a notebook's cell."""
+
     def __init__(self) -> None:
         self._handle: Any = sys.modules["IPython"].display.display(
             {"text/plain": ""}, raw=True, display_id=True

@@ -52,8 +52,8 @@ def as_shares(sizes: Mapping[Any, float], what: str) -> dict[Any, float]:
 def match_shares(coded: Coded, shares: Mapping[Any, float]) -> list[int | None]:
     """The place among the variable's categories of each one that the user named."""
     places = [coded.categories.find(category) for category in shares]
-    found = [place for place in places if place is not None]
-    if len(set(found)) < len(found):
+    matched = [place for place in places if place is not None]
+    if len(set(matched)) < len(matched):
         raise SvyduckError(f"A category of {coded.text!r} is named twice in {listing(shares)}.")
     return places
 

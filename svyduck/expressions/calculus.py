@@ -93,19 +93,21 @@ def _chain(outer: Node, inner: Node) -> Node:
 
 def nodes_of(roots: Iterable[Node]) -> list[Node]:
     """Every part once, each after its arguments."""
-    found: dict[int, Node] = {}
+    visited: dict[int, Node] = {}
     pending = [(root, False) for root in roots]
     while pending:
         node, ready = pending.pop()
         if ready:
-            found.setdefault(id(node), node)
-        elif id(node) not in found:
+            visited.setdefault(id(node), node)
+        elif id(node) not in visited:
             pending += [(node, True), *((argument, False) for argument in node.arguments)]
-    return list(found.values())
+    return list(visited.values())
 
 
 @dataclass(frozen=True)
 class Function:
+    """How to compute, write and differentiate one."""
+
     compute: Callable[..., Any]
     sql: str
     partials: tuple[Callable[..., Node], ...] = ()

@@ -200,7 +200,7 @@ def _used_as_number(node: exp.Expr, column: Column) -> bool:
         return True
     if column.type.labels:  # where it meets another operand, that one's type decides
         return isinstance(user, exp.Cast) and user.is_type(*exp.DataType.NUMERIC_TYPES)
-    literals = [one for part in user.iter_expressions() for one in part.find_all(exp.Literal)]
+    literals = [inner for part in user.iter_expressions() for inner in part.find_all(exp.Literal)]
     has_text = any(literal.is_string for literal in literals)
     if isinstance(user, ORDERINGS):
         return not has_text

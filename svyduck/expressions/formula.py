@@ -78,10 +78,10 @@ def split_formula(formula: str) -> tuple[str, str]:
 def parse_terms(text: str, scope: Scope) -> Terms:
     """Terms by degree and then as written, each with its variables in order of first mention."""
     parser = _Parser(text, scope)
-    found = parser.sum()
+    summed = parser.sum()
     if parser.peek():
         raise parser.error("Join terms with + - : * or ^, and put arithmetic inside I(...)")
-    ordered = [tuple(atom for atom in parser.mentioned if atom in term) for term in found]
+    ordered = [tuple(atom for atom in parser.mentioned if atom in term) for term in summed]
     if any(len(term) > 1 and any(atom.offset for atom in term) for term in ordered):
         raise ExpressionError(f"In {text!r}, an offset is part of an interaction. Add it with +.")
     return Terms(
@@ -109,9 +109,9 @@ class _Parser:
         return self.text[self.at : self.at + 1]
 
     def take(self, symbol: str) -> bool:
-        found = self.peek() == symbol
-        self.at += found
-        return found
+        is_next = self.peek() == symbol
+        self.at += is_next
+        return is_next
 
     def error(self, advice: str) -> ExpressionError:
         rest = self.text[self.at :]
@@ -282,5 +282,9 @@ def _closing(text: str, opening: int) -> int:
 
 
 def _split(text: str, separator: str) -> list[str]:
-    cuts = [at for at, found, depth in _outside_quotes(text) if found == separator and depth == 0]
+    cuts = [
+        at
+        for at, character, depth in _outside_quotes(text)
+        if character == separator and depth == 0
+    ]
     return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]

@@ -18,7 +18,11 @@ def keep_order(node: exp.Expr, operands: list[exp.Expr], types: list[SqlType], t
         if any(sql_type.labels != sorted(sql_type.labels) for sql_type in types):
             _compare_labels(operands, types, widest, text)
     elif isinstance(node, CHOICES) and widest.labels:
-        others = [part for part, own in zip(operands, types, strict=True) if own != widest]
+        others = [
+            part
+            for part, operand_type in zip(operands, types, strict=True)
+            if operand_type != widest
+        ]
         texts = [part for part in others if not isinstance(part, exp.Null)]
         if all(part.is_string and part.name in widest.labels for part in texts):
             for part in texts:

@@ -63,9 +63,9 @@ def to_sql(tree: exp.Expr) -> str:
         raise ExpressionError(f"{tree.sql()!r} cannot be written for DuckDB: {error}") from None
 
 
-def not_scalar(text: str, found: str) -> ExpressionError:
+def not_scalar(text: str, culprit: str) -> ExpressionError:
     return ExpressionError(
-        f"{text!r} is not one scalar SQL expression: it has {found}. "
+        f"{text!r} is not one scalar SQL expression: it has {culprit}. "
         "Compute anything more in sd.query(...), and name the resulting column here."
     )
 
@@ -100,9 +100,9 @@ def _parse_one(text: str) -> exp.Expr:
 
 
 def _refuse_unless_scalar(node: exp.Expr, text: str) -> None:
-    for kind, found in _NOT_SCALAR.items():
+    for kind, culprit in _NOT_SCALAR.items():
         # (a, b) IN ((1, 2)) is a scalar although it holds tuples.
         if isinstance(node, kind) and not (kind is exp.Tuple and node.parent):
-            raise not_scalar(text, found)
+            raise not_scalar(text, culprit)
     if isinstance(node, exp.Star) and not isinstance(node.parent, exp.Count):
         raise not_scalar(text, "a set of columns")

@@ -42,7 +42,8 @@ def as_layers(outputs: Mapping[str, Node], leaf_sql: Callable[[Any], str]) -> li
             )
             sql = f"({sql})"
         if arguments and uses[number] > 1:
-            layers += [{}] * (depth == len(layers))
+            if depth == len(layers):
+                layers.append({})
             layers[depth][f"part{number}"] = sql
             sql, depth = f"part{number}", depth + 1
         written.append((sql, depth))

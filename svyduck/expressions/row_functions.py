@@ -28,7 +28,7 @@ class RowFunctionReader:
 
     def read(self, text: str) -> Node:
         node = self._number(parse(text), text)
-        for step in (one for one in nodes_of([node]) if one.name == "_above"):
+        for step in (part for part in nodes_of([node]) if part.name == "_above"):
             if jumps(node, step.arguments[0], self._conditions):
                 raise self._step_error(text, step.leaves)
         return node
@@ -51,7 +51,7 @@ class RowFunctionReader:
         if isinstance(part, exp.Case | exp.If):
             return self._cases(part, text)
         if isinstance(part, exp.Greatest | exp.Least):
-            best, *others = (self._number(one, text) for one in part.iter_expressions())
+            best, *others = (self._number(operand, text) for operand in part.iter_expressions())
             for other in others:
                 gap = best - other if isinstance(part, exp.Greatest) else other - best
                 best = choose(above(gap), best, other)

@@ -31,8 +31,8 @@ def smooth(tree: exp.Expr, text: str, resolve: Callable[[exp.Expr], Node | None]
     """`resolve` gives the Node for a part that is a quantity, and None for any other."""
 
     def read(part: exp.Expr) -> Node:
-        if (found := resolve(part)) is not None:
-            return found
+        if (quantity := resolve(part)) is not None:
+            return quantity
         if isinstance(part, exp.Literal) and not part.is_string:
             return constant(float(part.name))
         if isinstance(part, exp.Paren) or (isinstance(part, exp.Cast) and part.is_type("double")):

@@ -69,3 +69,8 @@ def block_diagonal(blocks: list[Array]) -> Array:
     for k, block in enumerate(blocks):
         matrix[..., heights[k] : heights[k + 1], widths[k] : widths[k + 1]] = block
     return matrix
+
+
+def zero_variance(size: int, *, full: bool) -> Array:
+    """A covariance matrix, or only its diagonal."""
+    return np.zeros((size, size) if full else size)

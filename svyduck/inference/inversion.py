@@ -13,14 +13,14 @@ Statistic = Callable[[float], float | None]
 def accepted_range(below: Statistic, above: Statistic) -> list[float | str]:
     """How far the accepted values reach on each side, or why there is no limit."""
     sides = [below, above]
-    found = [_first_rejection(side) for side in sides]
+    rejections = [_first_rejection(side) for side in sides]
     # As in Fieller's interval, values may be accepted again beyond a gap. A limit at the gap
     # would then claim a sign that the data do not show.
     for k, side in enumerate(sides):
-        if found[1 - k] == UNBOUNDED and not isinstance(found[k], str):
+        if rejections[1 - k] == UNBOUNDED and not isinstance(rejections[k], str):
             far = side(_FARTHEST)
-            found[k] = UNBOUNDED if far is not None and far < 1 else found[k]
-    return found
+            rejections[k] = UNBOUNDED if far is not None and far < 1 else rejections[k]
+    return rejections
 
 
 def _first_rejection(statistic: Statistic) -> float | str:
@@ -54,8 +54,8 @@ def _first_rejection(statistic: Statistic) -> float | str:
         x = x if low < x < high else (low + high) / 2
         if abs(f1 - 1) < 1e-8 or high - low < 1e-9 * high:
             break
-        if (found := statistic(x)) is None:
+        if (value := statistic(x)) is None:
             return EDGE
-        low, high = (x, high) if found < 1 else (low, x)
-        (x0, f0), (x1, f1) = (x1, f1), (x, found)
+        low, high = (x, high) if value < 1 else (low, x)
+        (x0, f0), (x1, f1) = (x1, f1), (x, value)
     return x1

@@ -32,6 +32,8 @@ class Squares:
 
 @dataclass(frozen=True)
 class Problem:
+    """A sum of squares to minimize."""
+
     evaluate: Callable[[Array], Squares]
     linear: Mask
     """Parameters in which, with the others fixed, the model is linear."""
@@ -57,10 +59,10 @@ def least_squares(
     failures = []
     for solved, cautious in attempts:
         try:
-            found = _search(problem, start, first, free, solved, cautious, tolerance)
+            best = _search(problem, start, first, free, solved, cautious, tolerance)
             if free.all():  # under a null, a parameter may rightly stop mattering
-                _require_identified(*found)
-            return found
+                _require_identified(*best)
+            return best
         except NoSolution as failure:
             failures.append(failure)
     raise failures[0]
@@ -100,8 +102,8 @@ def _search(
 
         damped = free & ~linear
         explained = np.diag(here.expected @ _solve(here.expected, here.expected, linear))
-        own = np.maximum(np.diag(here.expected) - explained, 1e-12 * np.diag(here.expected))
-        scales = np.maximum(scales / 4, np.diag(here.expected) if cautious else own)
+        unexplained = np.maximum(np.diag(here.expected) - explained, 1e-12 * np.diag(here.expected))
+        scales = np.maximum(scales / 4, np.diag(here.expected) if cautious else unexplained)
         while True:
             step = _solve(matrix + damping * np.diag(scales * damped), here.score, free)
             trial, there = _polish(problem, theta + step, problem.evaluate(theta + step), linear)

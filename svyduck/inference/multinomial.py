@@ -32,6 +32,8 @@ class Multinomial:
 
 @dataclass(frozen=True)
 class MultinomialFit:
+    """A log-linear model's estimate, on the cells where it is above zero."""
+
     support: Mask
     """The cells whose fitted proportion is above zero."""
     used: Mask

@@ -28,6 +28,8 @@ class Evaluation:
 
 
 class Objective(Protocol):
+    """A deviance as a function of θ."""
+
     @property
     def is_quadratic(self) -> bool: ...
 
@@ -40,6 +42,8 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
+    """A deviance at its minimum, with half its Hessian."""
+
     theta: Array
     deviance: float
     information: Array

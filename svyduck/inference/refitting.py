@@ -35,8 +35,8 @@ def refit_all(
     for passes in range(_MAX_PASSES):
         # Outside the model's range there is no Jacobian to be had, and the step is taken back.
         if len(renewed := moving[stale[moving] & np.isfinite(left).all(axis=1)]):
-            found = slopes(chosen[renewed], thetas[renewed] if passes else theta)
-            for r, matrix in zip(renewed, found, strict=True):
+            jacobians = slopes(chosen[renewed], thetas[renewed] if passes else theta)
+            for r, matrix in zip(renewed, jacobians, strict=True):
                 inverse, flat = _invert(matrix * scale / scale[:, None])
                 inverses[r] = inverse * scale[:, None] / scale
                 reach = to_coefficients * scale

@@ -27,6 +27,8 @@ class System:
 
 
 class NoSolution(Exception):
+    """Why a search ended, where, and how much each parameter is to blame."""
+
     def __init__(
         self, reason: Literal["start", "singular", "slow"], theta: Array, blame: Array
     ) -> None:

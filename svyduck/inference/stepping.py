@@ -11,6 +11,8 @@ _MOST_IDLE_STEPS = 8
 
 
 class Search(ABC):
+    """A rule for the next point to try."""
+
     def __init__(self, start: Array) -> None:
         self.point, self.stuck = start, False
 

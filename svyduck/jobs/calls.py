@@ -58,14 +58,14 @@ def parts_of(value: object) -> Iterator[Call | Reference]:
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):
-        for one in value:
-            yield from parts_of(one)
+        for part in value:
+            yield from parts_of(part)
 
 
 @cache
 def methods(kind: type) -> dict[str, Callable[..., Any]]:
-    found = inspect.getmembers(kind, inspect.isfunction)
-    return {name: one for name, one in found if name[0] != "_" and name not in _PYTHON_ONLY}
+    members = inspect.getmembers(kind, inspect.isfunction)
+    return {name: method for name, method in members if name[0] != "_" and name not in _PYTHON_ONLY}
 
 
 def hints(function: Callable[..., Any]) -> dict[str, Any]:
@@ -82,26 +82,26 @@ def returned(function: Callable[..., Any], owner: type) -> tuple[type, bool]:
 
 def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     listed = inspect.signature(function).parameters
-    return {name: one for name, one in listed.items() if name not in _PYTHON_ONLY}
+    return {name: parameter for name, parameter in listed.items() if name not in _PYTHON_ONLY}
 
 
 def read_call(
     name: str, function: Callable[..., Any], node: Node, supplied: Sequence[str] = ()
 ) -> Call:
     """A value that is not a mapping is the first argument. `supplied` come from elsewhere."""
-    known = {key: one for key, one in parameters(function).items() if key not in supplied}
-    others = next((key for key, one in known.items() if one.kind is one.VAR_KEYWORD), None)
+    known = {key: entry for key, entry in parameters(function).items() if key not in supplied}
+    others = next((key for key, entry in known.items() if entry.kind is entry.VAR_KEYWORD), None)
     if node.value is None or isinstance(node.value, dict) or not known:
         given = node.mapping(name, None if others else known)
     else:
         given = {next(iter(known)): node}
-    for key, one in known.items():
-        if one.default is one.empty and key not in given and key != others:
+    for key, entry in known.items():
+        if entry.default is entry.empty and key not in given and key != others:
             raise JobError(node.line, f"{name} needs the key {key!r}.")
     types, arguments = hints(function), {}
     for key, value in given.items():
         if key in known and known[key].kind is inspect.Parameter.VAR_POSITIONAL:
-            arguments[key] = [read_value(key, types[key], one) for one in value.items()]
+            arguments[key] = [read_value(key, types[key], entry) for entry in value.items()]
         else:
             arguments[key] = read_value(key, types[key if key in known else str(others)], value)
     return Call(name, arguments, function, node.line)
@@ -118,14 +118,14 @@ def read_value(key: str, hint: Any, node: Node) -> Any:
     if DuckDB in typing.get_args(hint):
         return read_call(key, DuckDB, node)
     if hint == Sequence[Stage]:
-        return [read_call("a stage", Stage, one) for one in node.items()]
+        return [read_call("a stage", Stage, part) for part in node.items()]
     try:
         value = pydantic.TypeAdapter(_without_choices(hint), config=_LENIENT).validate_python(
             node.plain()
         )
     except pydantic.ValidationError as error:
         wanted = dict.fromkeys(
-            one["msg"].removeprefix("Input should be ") for one in error.errors()
+            part["msg"].removeprefix("Input should be ") for part in error.errors()
         )
         reason = f"must be {' or '.join(wanted)}".replace("an instance of Sequence", "a list")
         raise JobError(node.line, f"{key} is {node.plain()!r}, but {reason}.") from None
@@ -149,7 +149,7 @@ def _source(node: Node) -> Any:
         return read_call("read", read, node)
     if not isinstance(node.value, dict):
         return node.value
-    if all(isinstance(one.value, int | float) for one in node.value.values()):
+    if all(isinstance(entry.value, int | float) for entry in node.value.values()):
         return node.plain()
     if "path" in node.value:
         return read_call("read", read, node)

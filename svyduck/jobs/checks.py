@@ -15,6 +15,8 @@ _CV = pl.when(pl.col("se") == 0).then(0.0).otherwise(pl.col("se") / pl.col("esti
 
 @dataclass(frozen=True)
 class Finding:
+    """What a check made of a table."""
+
     check: str
     status: str
     rows: int
@@ -23,6 +25,8 @@ class Finding:
 
 @dataclass(frozen=True)
 class Check:
+    """A rule that every row of a result must meet."""
+
     name: str
     value: float
     severity: str
@@ -32,13 +36,13 @@ class Check:
         if absent := [name for name in faulty.meta.root_names() if name not in table.columns]:
             return Finding(self.name, "fail", 0, f"the result has no column {absent[0]!r} to check")
         # A figure that is null cannot be shown to meet its bound, so it does not.
-        found = table.filter(faulty.fill_null(True))
-        if found.is_empty():
+        failing = table.filter(faulty.fill_null(True))
+        if failing.is_empty():
             return Finding(self.name, "pass", 0, None)
-        labels = labels_of(found) if "estimate" in found.columns else found[:, :1]
+        labels = labels_of(failing) if "estimate" in failing.columns else failing[:, :1]
         first = ", ".join(str(series[0]) for series in labels)
-        message = f"{len(found):,} of {len(table):,} rows have {fault}; the first is {first}"
-        return Finding(self.name, self.severity, len(found), message)
+        message = f"{len(failing):,} of {len(table):,} rows have {fault}; the first is {first}"
+        return Finding(self.name, self.severity, len(failing), message)
 
     def _fault(self, columns: list[str]) -> tuple[pl.Expr, str]:
         """Which rows fail, and what they have."""
@@ -56,7 +60,9 @@ class Check:
 def read_checks(node: Node) -> list[Check]:
     """A mapping, or a list of them so that one check can both warn and fail."""
     checks = []
-    for name, given in (e for one in node.items() for e in one.mapping("checks", _CHECKS).items()):
+    for name, given in (
+        e for item in node.items() for e in item.mapping("checks", _CHECKS).items()
+    ):
         is_long = isinstance(given.value, dict)
         options = given.mapping(name, ("value", "severity")) if is_long else {"value": given}
         value = options["value"].value if "value" in options else name == "not_null" or None

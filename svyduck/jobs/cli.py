@@ -110,7 +110,7 @@ def sql(
     failed = False
     with _opened(job, var, [*(names or []), *(select or [])]) as (parsed, chosen):
         evaluator = Evaluator(parsed)
-        for analysis in (one for one in chosen if one.weights_file is None):
+        for analysis in (other for other in chosen if other.weights_file is None):
             with recording() as sessions:
                 try:
                     evaluator.result(analysis.name)
@@ -148,8 +148,8 @@ def describe(
     described = {
         "column": list(columns),
         "type": [column.type.sql for column in columns.values()],
-        "label": [one.label for one in traits],
-        "note": [one.fault or one.caution or one.remark for one in traits],
+        "label": [known.label for known in traits],
+        "note": [known.fault or known.caution or known.remark for known in traits],
     }
     shown = pl.DataFrame({name: texts for name, texts in described.items() if any(texts)})
     fits = [f"Preset {name}: {design}" for name, design in presets.items()] or ["No preset fits."]
@@ -175,9 +175,9 @@ def _opened(
     path: Path, variables: list[str] | None, selection: list[str] | None
 ) -> Iterator[tuple[Job, list[Analysis]]]:
     try:
-        if odd := [one for one in variables or [] if "=" not in one]:
+        if odd := [pair for pair in variables or [] if "=" not in pair]:
             raise JobError(None, f"--var {odd[0]} must be NAME=VALUE.")
-        job = read_job(path, dict(one.split("=", 1) for one in variables or []))
+        job = read_job(path, dict(pair.split("=", 1) for pair in variables or []))
         with contextlib.chdir(path.parent):
             yield job, runner.select(job, selection or [])
     except SvyduckError as error:
@@ -190,7 +190,11 @@ def _tell(record: runner.Record) -> None:
     rows = "" if record.rows is None else f"{record.rows:,} row{'s' * (record.rows != 1)}, "
     time = "unchanged" if record.skipped and record.status == "warn" else f"{record.seconds:.2f} s"
     print(f"{record.status:8}{record.name} ({rows}{time})", flush=True)
-    checks = [f"{one['check']}: {one['message']}" for one in record.checks if one["message"]]
+    checks = [
+        f"{finding['check']}: {finding['message']}"
+        for finding in record.checks
+        if finding["message"]
+    ]
     for line in filter(None, [record.error, *checks, *record.warnings]):
         print(f"{'':8}{printable(line)}", flush=True)
 

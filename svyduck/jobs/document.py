@@ -69,7 +69,7 @@ def load(path: Path, given: Mapping[str, str]) -> Node:
     except UnicodeError as error:
         raise JobError(None, f"this is not YAML in UTF-8 or UTF-16: {error}") from None
     # Inside {...} YAML would take a variable's braces for its own, so they are hidden from it.
-    root = compose(_VARIABLE.sub(lambda found: found[0].translate(_HIDE), text))
+    root = compose(_VARIABLE.sub(lambda match: match[0].translate(_HIDE), text))
     if not isinstance(root, yaml.MappingNode):
         raise JobError(1, "a job needs the keys designs and analyses.")
 
@@ -120,7 +120,7 @@ class _Reader:
         alone = _VARIABLE.fullmatch(written)
         if alone and not alone[1] and alone[2] in self._collections:
             return Node(self._collections[alone[2]].value, line)
-        text = _VARIABLE.sub(lambda found: self._filled(found, line), written)
+        text = _VARIABLE.sub(lambda match: self._filled(match, line), written)
         quoted = getattr(node, "style", None) and not alone
         for pattern, convert in _PLAIN.items() if typed and not quoted else ():
             if re.fullmatch(pattern, text):
@@ -146,10 +146,10 @@ class _Reader:
                 entries[name] = Node(value.value, key.line)
         return merged | entries
 
-    def _filled(self, found: re.Match[str], line: int) -> str:
-        escaped, name, default = found.groups()
+    def _filled(self, match: re.Match[str], line: int) -> str:
+        escaped, name, default = match.groups()
         if escaped:
-            return found[0][1:]
+            return match[0][1:]
         self.named.add(name)
         if name in self._collections:
             raise JobError(

@@ -23,13 +23,15 @@ class JobFiles:
     def __init__(self, job: Job) -> None:
         self._job, self._of_call = job, dict[str, Inputs]()
         analyses = job.analyses.values()
-        self._of_analysis = {one.name: self._inputs(job.calls_behind(one)) for one in analyses}
+        self._of_analysis = {
+            analysis.name: self._inputs(job.calls_behind(analysis)) for analysis in analyses
+        }
         of_designs = self._inputs(
             part for part in parts_of(job.design_calls) if isinstance(part, Call)
         )
         itself = Inputs.named([job.path.name])
         self._all = Inputs.of_all([itself, of_designs, *self._of_analysis.values()])
-        self.writers = {one.name: self._writers_for(one) for one in analyses}
+        self.writers = {analysis.name: self._writers_for(analysis) for analysis in analyses}
         """For each analysis, the others that write weights which it reads."""
 
     def in_order(self, chosen: Sequence[Analysis]) -> list[Analysis]:
@@ -86,7 +88,7 @@ class JobFiles:
         for other in job.analyses.values():
             if other is not analysis and same_file(path, job.location(other)):
                 return f"is also where {other.name!r} is written"
-        if any(same_file(path, own) for own in job.output.own_files):
+        if any(same_file(path, record) for record in job.output.own_files):
             return "is one of the job's own outputs"
         # Other analyses may read these weights, and then run later.
         if is_ours and not self._of_analysis[analysis.name].includes(path):

@@ -21,7 +21,11 @@ from svyduck.results.variance_function import gvf
 
 JOB_FORMAT = 1
 COMBINERS: dict[str, Callable[..., Any]] = {"pool": pool, "gvf": gvf}
-STEPS = {name: one for name, one in methods(Survey).items() if returned(one, Survey)[0] is Survey}
+STEPS = {
+    name: method
+    for name, method in methods(Survey).items()
+    if returned(method, Survey)[0] is Survey
+}
 _Entries = list[tuple[str, Node]]
 
 
@@ -123,12 +127,12 @@ class _Reader:
             raise JobError(line, f"there is no design {name!r}. {suggestion(name, self.designs)}")
         if name in below:
             raise JobError(line, f"the design {name!r} extends itself.")
-        own = self.designs[name].mapping(f"the design {name!r}")
+        keys = self.designs[name].mapping(f"the design {name!r}")
         options, steps = dict(self._defaults), _Entries()
-        if parent := own.pop("extends", None):
+        if parent := keys.pop("extends", None):
             options, steps = self._inherited(str(parent.value), parent.line, (*below, name))
-        chain = {key: node for key, node in own.items() if key in (*STEPS, "steps")}
-        options |= {key: node for key, node in own.items() if key not in chain}
+        chain = {key: node for key, node in keys.items() if key in (*STEPS, "steps")}
+        options |= {key: node for key, node in keys.items() if key not in chain}
         for key, node in (added := _flattened(chain)):
             if key not in STEPS:
                 raise unknown_key(node, key, "a design's steps", STEPS)
@@ -143,9 +147,9 @@ class _Reader:
         if name not in self._done:
             self._done[name] = None
             self._done[name] = self._read_analysis(name, self.analyses[name])
-        if (found := self._done[name]) is None:
+        if (done := self._done[name]) is None:
             raise JobError(line, f"the analysis {name!r} depends on itself.")
-        return found
+        return done
 
     def _read_analysis(self, name: str, node: Node) -> Analysis:
         twins = [other for other in self.analyses if other.casefold() == name.casefold()]
@@ -155,9 +159,9 @@ class _Reader:
                 f"{name!r} names a file, so it may have only letters, digits, _ and -, and must "
                 "differ from the other analyses by more than letter case.",
             )
-        own = node.mapping(f"the analysis {name!r}")
-        design, earlier, checks = (own.pop(key, None) for key in ("design", "from", "checks"))
-        entries = _flattened(own)
+        keys = node.mapping(f"the analysis {name!r}")
+        design, earlier, checks = (keys.pop(key, None) for key in ("design", "from", "checks"))
+        entries = _flattened(keys)
         start: Call | list[Reference]
         if design and not earlier:
             start, steps = self.design(str(design.value), design.line)
@@ -166,12 +170,12 @@ class _Reader:
             kind: type = Survey
             many = False
         elif earlier and earlier.value and not design:
-            start = [Reference(str(one.value), one.line) for one in earlier.items()]
-            found = [self.analysis(one.name, one.line) for one in start]
-            kind, many = found[0].kind, len(found) > 1
-            kind = kind if all(one.kind is kind for one in found) else Estimates
+            start = [Reference(str(parent.value), parent.line) for parent in earlier.items()]
+            parents = [self.analysis(parent.name, parent.line) for parent in start]
+            kind, many = parents[0].kind, len(parents) > 1
+            kind = kind if all(parent.kind is kind for parent in parents) else Estimates
         else:
-            for key, value in own.items():
+            for key, value in keys.items():
                 if key not in (*methods(Survey), "steps") and not (design or earlier):
                     raise unknown_key(
                         value, key, "an analysis", ["design", "from", *methods(Survey)]
@@ -200,9 +204,9 @@ def _flattened(entries: dict[str, Node]) -> _Entries:
     flat: _Entries = []
     for key, node in entries.items():
         if key == "steps":
-            flat += [e for one in node.items() for e in _flattened(one.mapping("a step"))]
+            flat += [e for item in node.items() for e in _flattened(item.mapping("a step"))]
         else:
-            flat += [(key, one) for one in (node.items() if key == "where" else [node])]
+            flat += [(key, item) for item in (node.items() if key == "where" else [node])]
     return flat
 
 

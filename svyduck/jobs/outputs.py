@@ -99,12 +99,12 @@ class DatabaseOutput(Output):
 
 
 def _comment(connection: duckdb.DuckDBPyConnection, name: str) -> str | None:
-    found = connection.execute(
+    comments = connection.execute(
         "SELECT coalesce(comment, '') FROM duckdb_tables() "
         "WHERE lower(table_name) = lower(?) AND schema_name = current_schema()",
         [name],
     ).fetchall()
-    return str(found[0][0]) if found else None
+    return str(comments[0][0]) if comments else None
 
 
 def file_mark(path: Path) -> str | None:
@@ -121,10 +121,10 @@ def read_output(node: Node | None) -> Output:
         given = node.mapping("output", ("path", "format", "database"))
     elif node:
         given = {"database" if str(node.value).endswith(".duckdb") else "path": node}
-    for key, one in given.items():
-        if not isinstance(one.value, str | int):
-            raise JobError(one.line, f"the output's {key} must be text, not {one.plain()!r}.")
-    options = {key: str(one.value) for key, one in given.items()}
+    for key, entry in given.items():
+        if not isinstance(entry.value, str | int):
+            raise JobError(entry.line, f"the output's {key} must be text, not {entry.plain()!r}.")
+    options = {key: str(entry.value) for key, entry in given.items()}
     folder = Path(options.get("path", "results")).expanduser()
     kind = options.get("format", "duckdb" if "database" in options else "parquet")
     if kind not in _FORMATS:

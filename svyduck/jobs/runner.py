@@ -59,7 +59,7 @@ class Record:
 
 
 def select(job: Job, patterns: Sequence[str]) -> list[Analysis]:
-    patterns = [one for pattern in patterns for one in pattern.replace(",", " ").split()] or ["*"]
+    patterns = [word for pattern in patterns for word in pattern.replace(",", " ").split()] or ["*"]
     for pattern in patterns:
         if not fnmatch.filter(job.analyses, pattern):
             raise JobError(

@@ -35,7 +35,7 @@ class Description(Displayed):
     @property
     def table(self) -> pl.DataFrame:
         """One row, with a column for each figure."""
-        names = [one.name for one in fields(self) if one.compare]
+        names = [figure.name for figure in fields(self) if figure.compare]
         return pl.DataFrame({name: [getattr(self, name)] for name in names})
 
     def _view(self) -> tuple[Sequence[str], pl.DataFrame]:

@@ -47,7 +47,7 @@ class Displayed(ABC):
             head = f"<th {style}>{html.escape(name)}</th>"
             return [head, *(f"<td {style}>{html.escape(cell)}</td>" for cell in cells)]
 
-        columns = [column(*one) for one in formatted(table)]
+        columns = [column(*shown) for shown in formatted(table)]
         head, *body = (f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
         title, *details = (html.escape(line) for line in [*captions, *_footer(table, _MOST_ROWS)])
         # The classes stop notebooks from reading $...$ in a category as mathematics.

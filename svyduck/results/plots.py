@@ -66,10 +66,10 @@ def intervals(ax: Any, table: pl.DataFrame, title: str, confidence: float) -> An
     estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
     y, handles = np.array([places[row] for row in labels.rows()]), []
     for k, colour in enumerate(colours):
-        own = np.array([one == colour for one in series])
-        at = y[own] + (k - (len(colours) - 1) / 2) * 0.7 / len(colours)
-        ax.hlines(at, lower[own], upper[own], color=f"C{k}")
-        handles += ax.plot(estimate[own], at, "o", color=f"C{k}", markersize=4.5)
+        in_series = np.array([key == colour for key in series])
+        at = y[in_series] + (k - (len(colours) - 1) / 2) * 0.7 / len(colours)
+        ax.hlines(at, lower[in_series], upper[in_series], color=f"C{k}")
+        handles += ax.plot(estimate[in_series], at, "o", color=f"C{k}", markersize=4.5)
     if "p_value" in table.columns:
         ax.axvline(0, color="0.4", linewidth=0.8)
     if colours[1:]:
@@ -158,8 +158,8 @@ def variance_function(ax: Any, points: pl.DataFrame, curves: pl.DataFrame, title
     ax = _axes(ax, 7, 4.5)
     groups, handles = curves["group"].unique(maintain_order=True).to_list(), []
     for k, group in enumerate(groups):
-        own, curve = points.filter(group=group), curves.filter(group=group)
-        ax.plot(own["estimate"], own["cv"], ".", color=f"C{k}", alpha=0.6)
+        members, curve = points.filter(group=group), curves.filter(group=group)
+        ax.plot(members["estimate"], members["cv"], ".", color=f"C{k}", alpha=0.6)
         handles += ax.plot(curve["estimate"], curve["cv"], color=f"C{k}")
     ax.set(xscale="log", yscale="log", xlabel="Estimate X", ylabel="CV", title=title)
     ax.set_yticks([], minor=True)

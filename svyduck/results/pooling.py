@@ -77,7 +77,8 @@ def _labels(tables: list[pl.DataFrame]) -> pl.DataFrame:
     if "term" not in first.columns:
         return first
     names = [
-        ", ".join(dict.fromkeys(row)) for row in zip(*(one["term"] for one in labels), strict=True)
+        ", ".join(dict.fromkeys(row))
+        for row in zip(*(labelled["term"] for labelled in labels), strict=True)
     ]
     return first.with_columns(pl.Series("term", names))
 
@@ -92,4 +93,6 @@ class _Pooled:
     def __call__(self, rows: Integers, weights: Array | None) -> Array:
         m, gaps = len(self.within), self.estimates[:, rows] - self.estimates[:, rows].mean(axis=0)
         between = combine(gaps.T @ gaps, weights) * (1 + 1 / m) / (m - 1)
-        return np.asarray(between + np.mean([one(rows, weights) for one in self.within], axis=0))
+        return np.asarray(
+            between + np.mean([covariance(rows, weights) for covariance in self.within], axis=0)
+        )

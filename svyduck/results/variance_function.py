@@ -87,7 +87,7 @@ def gvf(
     if split is not None and not (is_number(split) and split > 0):
         raise SvyduckError(f"split={split!r} must be a design effect, such as 2.")
     given: list[Any] = list(estimates) if isinstance(estimates, list | tuple) else [estimates]
-    tables = [one.table if isinstance(one, Estimates) else one for one in given]
+    tables = [part.table if isinstance(part, Estimates) else part for part in given]
     needed = ["estimate", "se"] if split is None else ["estimate", "se", "deff"]
     if not tables or not all(
         isinstance(t, pl.DataFrame) and {*needed} <= {*t.columns} for t in tables
@@ -137,7 +137,7 @@ def _least_squares(x: Array, cv: Array, a: float, b: float) -> tuple[float, floa
     def residuals(theta: Array) -> Array:
         return np.asarray((np.exp(theta[0] + theta[1] * x) - cv) / cv.mean())
 
-    found = optimize.least_squares(residuals, [a, b], "3-point", xtol=1e-14, ftol=1e-14, gtol=1e-14)
-    if not found.success:
+    best = optimize.least_squares(residuals, [a, b], "3-point", xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    if not best.success:
         raise ConvergenceError("The power model did not converge. Use model='log'.")
-    return float(found.x[0]), float(found.x[1])
+    return float(best.x[0]), float(best.x[1])

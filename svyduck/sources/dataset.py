@@ -106,8 +106,8 @@ class Dataset:
             f"filled{j}": f"count(CASE WHEN {condition} THEN 1 END)"
             for j, condition in enumerate(self._filled.values())
         }
-        found = self.session.fetch(aggregate(self.binding.sql, counts)).row(0)
-        for text, count in zip(self._filled, found, strict=True):
+        counted = self.session.fetch(aggregate(self.binding.sql, counts)).row(0)
+        for text, count in zip(self._filled, counted, strict=True):
             if count:
                 warnings.warn(
                     f"{text!r} gives a value to {count:,} of the rows although something in it is "
@@ -221,9 +221,9 @@ def _scope(session: Session, binding: Binding) -> Scope:
     folded = {name.casefold() for name in names}
     stems = (re.fullmatch(r"(.*)_\d+", name) for name in names)
     if any(stem and stem[1].casefold() in folded for stem in stems):
-        own = list(binding.names())
-        if len(set(own)) == len(own):
-            names[: len(own)] = own
+        given = list(binding.names())
+        if len(set(given)) == len(given):
+            names[: len(given)] = given
     columns = {}
     for name, (engine_name, sql_type) in zip(names, types.items(), strict=True):
         traits = _still_true(binding.traits.get(name, PLAIN), sql_type)

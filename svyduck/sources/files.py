@@ -181,7 +181,7 @@ def read(
         table=table,
         skip=_as_tuple(skip),
     )
-    return Files(tuple(os.path.expanduser(one) for one in paths), os.getcwd(), options)
+    return Files(tuple(os.path.expanduser(pattern) for pattern in paths), os.getcwd(), options)
 
 
 def _as_tuple(given: Any) -> Any:

@@ -40,8 +40,8 @@ def _expand(pattern: str, folder: str) -> list[Path]:
     if pattern and path.exists():
         files = current_files(_data_in(path), path) if path.is_dir() else [path]
     else:
-        found = sorted(glob.glob(pattern, root_dir=folder, recursive=True))
-        matches = [Path(folder, name) for name in found if not _is_aside(Path(name), pattern)]
+        names = sorted(glob.glob(pattern, root_dir=folder, recursive=True))
+        matches = [Path(folder, name) for name in names if not _is_aside(Path(name), pattern)]
         if not matches:
             raise SourceError(f"No file matches {pattern!r}. {_nearby(path)}")
         files = [file for m in matches for file in (_data_in(m) if m.is_dir() else [m])]

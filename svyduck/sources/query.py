@@ -38,7 +38,9 @@ class Query(Source):
 
     def bind(self, session: Session) -> Binding:
         bound = {identifier(name): source.bind(session) for name, source in self.sources.items()}
-        types = {name: session.types(f"SELECT * FROM {one.sql}") for name, one in bound.items()}
+        types = {
+            name: session.types(f"SELECT * FROM {binding.sql}") for name, binding in bound.items()
+        }
         self._warn_of_division(types)
 
         def verify() -> None:
@@ -49,7 +51,9 @@ class Query(Source):
             named = inputs_of_query(self.sql, self.sources, Catalog.of(session))
             return Inputs.of_all([named, *(binding.inputs() for binding in bound.values())])
 
-        traits = {n: t for one in bound.values() for n, t in one.traits.items() if t != PLAIN}
+        traits = {
+            n: t for binding in bound.values() for n, t in binding.traits.items() if t != PLAIN
+        }
         tables = {name: _without_nans(bound[name].sql, types[name]) for name in bound}
         sql = render("query", sources=tables, sql=self.sql)
         stamps = tuple(binding.stamps for binding in bound.values())

@@ -65,9 +65,9 @@ def plan_cells(values: RowValues, flags: Mapping[str, str] | None = None) -> Cel
     for block, span in values.vector.spans():
         # The plain sum is cheaper, and the engine computes it once for all that share it.
         plain = replace(block, value="1") if block.value in indicators else block
-        placed |= (own := _place(plain, span.start, values, block.factors == grouped))
+        placed |= (entries := _place(plain, span.start, values, block.factors == grouped))
         if plain is not block:
-            masks |= dict.fromkeys(own, indicators[block.value])
+            masks |= dict.fromkeys(entries, indicators[block.value])
     return replace(_cells(values, grouped, placed), decided=decided, masks=masks)
 
 
@@ -81,8 +81,8 @@ def sparse_totals(session: Session, values: RowValues, keys: list[str]) -> str:
     parts = [_cells(values, factors, placed) for factors, placed in scans.items()]
     summed = [f"({aggregate(part.rows, part.sums, [*keys, *part.keys])})" for part in parts]
     if parts[1:]:  # on a user's connection, one statement for all would hold every row
-        summed = [session.store("sums", f"SELECT * FROM {one}") for one in summed]
-    return union_all([part.entries(one, keys) for part, one in zip(parts, summed, strict=True)])
+        summed = [session.store("sums", f"SELECT * FROM {table}") for table in summed]
+    return union_all([part.entries(table, keys) for part, table in zip(parts, summed, strict=True)])
 
 
 def dense_entries(values: RowValues, keys: list[str]) -> str:

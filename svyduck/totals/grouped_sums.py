@@ -43,17 +43,19 @@ def grouped_sums(
     scans: dict[Factors, dict[str, list[Factors]]] = {}
     for margin, value in dict.fromkeys(wanted):
         scans.setdefault(home[margin], {}).setdefault(value, []).append(margin)
-    found: Found = {}
+    sums: Found = {}
     for by_value in scans.values():
         listed = list(by_value.items())
         for start in range(0, len(listed), _MOST_SUMS):
             part = dict(listed[start : start + _MOST_SUMS])
-            found |= _scan(session, rows, row_count, part, "fsum" if compensated else "sum")
-    return found
+            sums |= _scan(session, rows, row_count, part, "fsum" if compensated else "sum")
+    return sums
 
 
 @dataclass(frozen=True)
 class _Rollup:
+    """Margins that need the same values, and so are summed from the cells together."""
+
     places: tuple[int, ...]
     """Of the values that its margins need."""
     margins: list[Factors]
@@ -88,7 +90,7 @@ def _scan(
     shared: dict[tuple[int, ...], list[Factors]] = {}
     for margin, places in needs.items():
         shared.setdefault(tuple(places), []).append(margin)
-    rollups = [_Rollup(*one) for one in shared.items()]
+    rollups = [_Rollup(*pair) for pair in shared.items()]
     codes = {
         factor.column: f"(cell - 1) // {cell_count(factors[:k])} % {factor.size} + 1"
         for k, factor in enumerate(factors)
@@ -103,16 +105,16 @@ def _scan(
     route = {"sparse": cell_count(factors) > row_count, "flat": not session.shares_work and [*flat]}
     table = session.numbers(render("margins", rows=rows, sum=function, **parts, **route))
     order = np.lexsort((table["place"], table["entry"]))
-    found: Found = {}
+    by_margin: Found = {}
     for number, rollup in enumerate(rollups):
-        own = order[table["part"][order] == number].reshape(-1, len(rollup.places))
-        entries, sums = table["entry"][own[:, 0]].astype(int), table["total"][own]
+        rows_of_part = order[table["part"][order] == number].reshape(-1, len(rollup.places))
+        entries, sums = table["entry"][rows_of_part[:, 0]].astype(int), table["total"][rows_of_part]
         ends = np.searchsorted(entries, starts := rollup.starts)
         for k, margin in enumerate(rollup.margins):
             span = slice(ends[k], ends[k + 1])
             for column, place in enumerate(rollup.places):
-                found[margin, values[place]] = entries[span] - starts[k], sums[span, column]
-    return found
+                by_margin[margin, values[place]] = entries[span] - starts[k], sums[span, column]
+    return by_margin
 
 
 def plan_groupings(margins: Iterable[Factors], row_count: int) -> list[Factors]:

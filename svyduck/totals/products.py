@@ -133,7 +133,7 @@ def products_by_group(
         scans.setdefault(union(a[0].factors, b[0].factors), []).append((first, second, value))
     by_cell = [([factor.column for factor in factors], sums) for factors, sums in scans.items()]
     sql = render("group_products", rows=values.rows, scans=by_cell, size=values.vector.size)
-    found = session.fetch(sql).drop_nulls().filter(pl.col("product").is_finite())
-    i, j = ((found["first_entry"] + found[name]).to_numpy() for name in ("i", "j"))
-    sums, mirrored = found["product"].to_numpy(), i != j
+    table = session.fetch(sql).drop_nulls().filter(pl.col("product").is_finite())
+    i, j = ((table["first_entry"] + table[name]).to_numpy() for name in ("i", "j"))
+    sums, mirrored = table["product"].to_numpy(), i != j
     return np.append(i, j[mirrored]), np.append(j, i[mirrored]), np.append(sums, sums[mirrored])

@@ -106,10 +106,10 @@ class RowVector:
 
     def dot(self, coefficients: Array) -> str:
         """SQL for the inner product, with one vector or with each replicate's row of a matrix."""
-        found = (
+        terms = (
             product(look_up(coefficients[..., s], b.factors), b.value) for b, s in self.spans()
         )
-        return balanced_sum(list(found))
+        return balanced_sum(list(terms))
 
     def dot_layers(self, coefficients: Array, name: str, row_count: int) -> list[dict[str, str]]:
         """The same as the column `name`, for about so many rows, none of which lacks a code."""
@@ -118,14 +118,17 @@ class RowVector:
             return [{name: self.dot(coefficients)}]
         tables: list[tuple[Block, Array]] = []
         most = min(_MOST_MERGED, 4 * _MOST_MERGED // copies)
-        for block, span in sorted(self.spans(), key=lambda one: -one[0].size):
+        for block, span in sorted(self.spans(), key=lambda pair: -pair[0].size):
             _add_table(tables, block, coefficients[..., span], most)
-        own = (Factor(REPLICATE, copies),) if coefficients.ndim == 2 else ()
+        by_replicate = (Factor(REPLICATE, copies),) if coefficients.ndim == 2 else ()
         layers: list[dict[str, str]] = []
         terms = []
         for k, (block, values) in enumerate(tables):
             if block.factors:
-                cell, listed = cell_sql(block.factors + own), doubles(values.ravel().tolist())
+                cell, listed = (
+                    cell_sql(block.factors + by_replicate),
+                    doubles(values.ravel().tolist()),
+                )
                 layers.append(Lookup(f"{name}_part{k}", listed, values.size, cell))
             terms.append(
                 product(f"{name}_part{k}" if block.factors else look_up(values), block.value)
@@ -139,7 +142,7 @@ def _add_table(tables: list[tuple[Block, Array]], block: Block, values: Array, m
         factors = tuple(dict.fromkeys(other.factors + block.factors))
         if other.value == block.value and cell_count(factors) <= max(most, other.size):
             cells = np.arange(cell_count(factors))
-            first, second = (cells_within(one.factors, factors, cells) for one in (other, block))
+            first, second = (cells_within(part.factors, factors, cells) for part in (other, block))
             tables[place] = Block(factors, block.value), held[..., first] + values[..., second]
             return
     tables.append((block, values))

@@ -117,7 +117,9 @@ class Margin:
 
         names = [f"key{j}" for j in range(len(variables))]
         frame = pl.DataFrame(list(kept), dict.fromkeys(names, pl.String), orient="row")
-        types = {key: _shared_type(one) for key, one in zip(names, variables, strict=True)}
+        types = {
+            key: _shared_type(variable) for key, variable in zip(names, variables, strict=True)
+        }
         given = dataset.session.attach("given", frame.with_row_index("place"))
         table = dataset.session.store("classes", render("listed_classes", given=given, types=types))
         keys = {k: f"CAST({v.sql} AS {types[k]})" for k, v in zip(names, variables, strict=True)}
@@ -130,7 +132,9 @@ class Margin:
             return self.totals
         given = dataset.beside(self.totals)
         try:
-            columns = {f"key{j}": one.sql for j, one in enumerate(as_keys(given, self.by))}
+            columns = {
+                f"key{j}": variable.sql for j, variable in enumerate(as_keys(given, self.by))
+            }
             total = given.variable("total")
         except ExpressionError as error:
             raise DesignError(

@@ -71,7 +71,9 @@ class Residuals:
         slopes, tables = jacobian.matrix(size), []
         for start in range(0, jacobian.height, _STATISTICS_AT_ONCE):
             part = slopes[start : start + _STATISTICS_AT_ONCE]
-            coefficients = self._coefficients([(part @ one).toarray().T for one in crossed])
+            coefficients = self._coefficients(
+                [(part @ products).toarray().T for products in crossed]
+            )
             used = np.flatnonzero(coefficients.any(axis=1))
             names = {f"b{j}": start + j for j in range(coefficients.shape[1])}
             frame = pl.DataFrame(coefficients[used], list(names), orient="row")
@@ -87,11 +89,11 @@ class Residuals:
 
     def _coefficients(self, crossed: list[Array]) -> Array:
         """No step depends on a later one, so A is block triangular."""
-        found: dict[int, Array] = {}
+        solved: dict[int, Array] = {}
         for k in reversed(range(len(self._steps))):
-            right = crossed[k] - sum(self._jacobians[j, k].T @ b for j, b in found.items())
-            found[k] = self._diagonal[k].solve(right)
-        return np.vstack([found[k] for k in sorted(found)])
+            right = crossed[k] - sum(self._jacobians[j, k].T @ b for j, b in solved.items())
+            solved[k] = self._diagonal[k].solve(right)
+        return np.vstack([solved[k] for k in sorted(solved)])
 
     @cached_property
     def _diagonal(self) -> list[Bordered]:
@@ -116,8 +118,8 @@ class Residuals:
         rows = layered(self._rows, [{f"slope{j}_{k}": sql for (j, k), sql in slopes.items()}])
         vectors = [step.vector for step in self._steps]
         wanted = [(f"slope{j}_{k}", vectors[j], vectors[k]) for j, k in slopes]
-        found = cross_products(self._session, rows, self._sample.summary.rows, wanted)
-        return dict(zip(slopes, found, strict=True))
+        products = cross_products(self._session, rows, self._sample.summary.rows, wanted)
+        return dict(zip(slopes, products, strict=True))
 
     @cached_property
     def _terms(self) -> str:

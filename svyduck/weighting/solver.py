@@ -57,7 +57,7 @@ class Solver:
             scaled = Bordered.of(first.jacobians[0].matrix * ratio, block.size)
             here = _Pass(first.totals * ratio, first.sizes * ratio, [scaled])
 
-        searches = [(Bracketing if step.rule.piecewise else Halving)(one.copy()) for one in lambdas]
+        searches = [(Bracketing if step.rule.piecewise else Halving)(row.copy()) for row in lambdas]
         exact = step.rule.linear and len(step.vector.blocks) == 1
         jacobians = dict(enumerate(here.jacobians))
         errors, rates = np.full(len(start), np.inf), np.zeros(len(start))
@@ -80,7 +80,7 @@ class Solver:
                 break
             # With many variables, the Jacobian takes several times the scans that the totals do.
             keep = len(step.vector.blocks) > 2 and (rates[moving] < 0.02).all()
-            values = [one[moving] for one in earlier]
+            values = [row[moving] for row in earlier]
             here = self._evaluate(values, lambdas[moving], numbers[moving], slopes=not keep)
             jacobians |= zip(moving, here.jacobians, strict=False)
         return lambdas, first.jacobians[0]
@@ -94,7 +94,7 @@ class Solver:
         if self.expand:
             rows, times = self.expand(rows, numbers), f"(replicate_weight / {BASE_WEIGHT})"
         else:
-            values = [one[0] for one in values]
+            values = [given[0] for given in values]
         terms = {"balance": chain.balance(k), "slope": chain.sensitivity(k, k)}
         terms["size"] = f"abs({chain.weight(k - 1 if step.keeps_totals else k)})"
         rows = layered(

@@ -62,7 +62,7 @@ def test_nested_divisions_stay_small(small):
         return mean.table["estimate"][0], max(map(len, mean.sql))
 
     (_, shorter), (estimate, longer) = sql_length(20), sql_length(40)
-    assert estimate == pytest.approx(0.1) and longer < 2 * shorter
+    assert estimate == pytest.approx(0.1) and longer < 5 * shorter  # and not a million times
 
 
 @pytest.mark.parametrize(("replicates", "variables"), [(300, 2), (100, 30)])

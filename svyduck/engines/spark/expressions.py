@@ -106,9 +106,9 @@ def _case(node: Json, columns: Sequence[str]) -> str:
 
 def ordering(orders: Sequence[Json], columns: Sequence[str]) -> str:
     return ", ".join(
-        f"{expression(one['expression'], columns)} "
-        f"{'DESC' if one['type'] == 'DESCENDING' else 'ASC'} {one['null_order']}"
-        for one in orders
+        f"{expression(order['expression'], columns)} "
+        f"{'DESC' if order['type'] == 'DESCENDING' else 'ASC'} {order['null_order']}"
+        for order in orders
     )
 
 
@@ -143,7 +143,9 @@ def _window(node: Json, parts: list[str], columns: Sequence[str]) -> str:
         or node["exclude_clause"] != "NO_OTHER"
     ):
         raise untranslatable(f"This window function ({kind.lower()})")
-    partitions = ", ".join(expression(one, columns) for one in node.get("partitions", []))
+    partitions = ", ".join(
+        expression(partition, columns) for partition in node.get("partitions", [])
+    )
     order = ordering(node.get("orders", []), columns)
     over = [f"PARTITION BY {partitions}"] if partitions else []
     if kind != "AGGREGATE":

@@ -76,7 +76,7 @@ def _function(name: str, arguments: Sequence[str], kinds: Sequence[Json], result
     if name in ("least", "greatest"):
         return f"{name}({listed})" if count > 1 else listed
     if name == "log" and count == 2:
-        base, value = (_TEMPLATES["log"].format(one) for one in arguments)
+        base, value = (_TEMPLATES["log"].format(argument) for argument in arguments)
         return _arithmetic("/", [value, base], kinds, result)
     if name == "list_value":
         return f"array({listed})"
@@ -96,7 +96,7 @@ def _function(name: str, arguments: Sequence[str], kinds: Sequence[Json], result
             f"array_remove(sequence({first}, greatest({first}, {last})), greatest({first}, {last}))"
         )
     if name == "hash" and arguments[-1] == ANY_HASH:
-        return f"xxhash64({', '.join(f'{one}, isnull({one})' for one in arguments[:-1])})"
+        return f"xxhash64({', '.join(f'{argument}, isnull({argument})' for argument in arguments[:-1])})"
     if name in _SAME:
         return f"{name}({listed})"
     template = _TEMPLATES.get(name, "")

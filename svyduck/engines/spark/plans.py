@@ -15,6 +15,8 @@ FEW_ROWS = 200_000
 
 @dataclass(frozen=True)
 class Query:
+    """A Spark SELECT, and what is known of its result."""
+
     sql: str
     width: int
     small: bool = False
@@ -64,19 +66,19 @@ def _over(child: Query, values: Sequence[str], rest: str = "") -> Query:
 
 def _each(node: Json, key: str, child: Query) -> list[str]:
     columns = child.columns()
-    return [expression(one, columns) for one in node.get(key, [])]
+    return [expression(part, columns) for part in node.get(key, [])]
 
 
 def _get(node: Json, *children: Query) -> Query:
-    name, places = node["qname"]["path"][-1], [one["index"] for one in node["column_indexes"]]
+    name, places = node["qname"]["path"][-1], [column["index"] for column in node["column_indexes"]]
     if name == "seq_scan":
         values = [f"c{j}" if j < len(node["names"]) else ROW_ID for j in places]
         return _select(values, f"FROM {node['function_data']['table']}")
     if name != "range" or children or node["source_ordinality"] != "WITHOUT_ORDINALITY":
         raise untranslatable(f"The table function {name}()")
-    ends = ", ".join(constant(one, one["type"]) for one in node["parameters"])
+    ends = ", ".join(constant(column, column["type"]) for column in node["parameters"])
     numbers = _select(["id"] * len(places), f"FROM range({ends})")
-    few = all(abs(one.get("value") or 0) <= FEW_ROWS for one in node["parameters"])
+    few = all(abs(column.get("value") or 0) <= FEW_ROWS for column in node["parameters"])
     return _gathered(numbers) if few else numbers
 
 
@@ -89,7 +91,7 @@ def _aggregate(node: Json, child: Query) -> Query:
     keys, sets = keyed.columns()[child.width :], node.get("grouping_sets") or []
     grouping = f"GROUP BY {', '.join(keys)}" if keys else ""
     if sets[1:]:
-        listed = (f"({', '.join(keys[k] for k in one)})" for one in sets)
+        listed = (f"({', '.join(keys[k] for k in listed)})" for listed in sets)
         grouping = f"GROUP BY GROUPING SETS ({', '.join(listed)})"
     return _select([*keys, *sums] or ["count(*)"], f"FROM ({keyed.sql}) {grouping}")
 
@@ -100,12 +102,14 @@ def _join(node: Json, left: Query, right: Query) -> Query:
         raise untranslatable("A subquery inside an expression")
     a, b = left.columns("a."), right.columns("b.")
     tests = [expression(node["condition"], a + b)] if node.get("condition") else []
-    for one in node.get("conditions", []):
-        if one["comparison"] == "INVALID":
-            tests.append(expression(one["left"], a + b))
+    for comparison in node.get("conditions", []):
+        if comparison["comparison"] == "INVALID":
+            tests.append(expression(comparison["left"], a + b))
         else:
-            sign = COMPARISONS[one["comparison"]]
-            tests.append(f"({expression(one['left'], a)} {sign} {expression(one['right'], b)})")
+            sign = COMPARISONS[comparison["comparison"]]
+            tests.append(
+                f"({expression(comparison['left'], a)} {sign} {expression(comparison['right'], b)})"
+            )
     joined = f"({left.sql}) AS a\n{_JOINS[kind]} JOIN ({right.sql}) AS b"
     values = a if kind in ("SEMI", "ANTI") else a + b
     query = _select(values, f"FROM {joined} ON {' AND '.join(tests) or 'TRUE'}")
@@ -122,7 +126,7 @@ def _hinted(query: Query, hint: str) -> Query:
 
 
 def _unnest(node: Json, child: Query) -> Query:
-    lists = [expression(one["child"], child.columns()) for one in node["expressions"]]
+    lists = [expression(unnested["child"], child.columns()) for unnested in node["expressions"]]
     names = [f"item{j}" for j in range(len(lists))]
     view = f"LATERAL VIEW inline(arrays_zip({', '.join(lists)})) AS {', '.join(names)}"
     return _over(child, [*child.columns(), *names], view)
@@ -166,7 +170,7 @@ def _use(index: int) -> str:
 
 
 def _values(node: Json, _: Query) -> Query:
-    rows = [_select([expression(one, []) for one in row]) for row in node["expressions"]]
+    rows = [_select([expression(cell, []) for cell in row]) for row in node["expressions"]]
     return _gathered(_set("UNION")({"setop_all": True}, *rows))
 
 

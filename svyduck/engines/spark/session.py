@@ -143,12 +143,12 @@ class SparkSession:
     def _frame(self, sql: str, stored_as: str | None = None) -> Any:
         bound = self._shadow.fetch(f"SELECT json_serialize_plan({string(sql)}, optimize := false)")
         with deep_recursion():
-            found = json.loads(bound.item())
-            if found.get("error"):
+            serialized = json.loads(bound.item())
+            if serialized.get("error"):
                 self.types(sql)  # which raises DuckDB's own error, if the fault is not in the plan
-                raise untranslatable(f"This statement ({found.get('error_message')})")
-            query = plans.translate(found["plans"][0], self._small)
-            plan_format.check_keys(found["plans"][0])
+                raise untranslatable(f"This statement ({serialized.get('error_message')})")
+            query = plans.translate(serialized["plans"][0], self._small)
+            plan_format.check_keys(serialized["plans"][0])
         opening = f"CREATE TEMPORARY VIEW {stored_as} AS\n" if stored_as else ""
         self.statements.append(opening + query.sql)
         return self._spark.sql(query.sql)
@@ -161,19 +161,19 @@ class SparkSession:
 
     def _send(self, label: str, rows: str) -> tuple[str, list[str]]:
         """Local data go to Spark through the driver, so they must be small."""
-        found = self._shadow.fetch(f"SELECT * FROM {rows} LIMIT {MAX_LOCAL_ROWS + 1}")
-        if len(found) > MAX_LOCAL_ROWS:
+        local = self._shadow.fetch(f"SELECT * FROM {rows} LIMIT {MAX_LOCAL_ROWS + 1}")
+        if len(local) > MAX_LOCAL_ROWS:
             raise SourceError(
                 f"A local table with over {MAX_LOCAL_ROWS:,} rows cannot be used beside a Spark "
                 "DataFrame. Read it with Spark."
             )
         unsigned = pl.selectors.unsigned_integer() | pl.selectors.by_dtype(pl.Int128)
-        found = found.with_columns(unsigned.cast(pl.Int64))
+        local = local.with_columns(unsigned.cast(pl.Int64))
         with spark_errors():
             frame = self._spark.createDataFrame(
-                found.to_arrow(compat_level=pl.CompatLevel.oldest())
+                local.to_arrow(compat_level=pl.CompatLevel.oldest())
             )
-        small = len(found) <= plans.FEW_ROWS
+        small = len(local) <= plans.FEW_ROWS
         return self._attach(label, frame if small else frame.hint("broadcast"), small=small)
 
 
@@ -201,8 +201,8 @@ def spark_errors() -> Iterator[None]:
 
 
 def _translate(report: str) -> SvyduckError:
-    found = re.search(r"\[([A-Z_.]{8,})\] (.*?)(?: SQLSTATE|\n|$)", report)
-    code, message = found.groups() if found else ("", report.strip().split("\n\t")[0][:500])
+    match = re.search(r"\[([A-Z_.]{8,})\] (.*?)(?: SQLSTATE|\n|$)", report)
+    code, message = match.groups() if match else ("", report.strip().split("\n\t")[0][:500])
     message = " ".join(message.split()).rstrip(".")
     if code.startswith(("USER_RAISED", "CAST_", "ARITHMETIC", "NUMERIC_", "DATETIME", "DATATYPE")):
         return (SourceError if message.startswith(SOURCE_CHANGED) else ExpressionError)(

@@ -68,7 +68,7 @@ def constant(value: Json, kind: Json) -> str:
         return f"CAST(NULL AS {type_name(kind)})"
     if name == "LIST":
         child = kind["type_info"]["child_type"]
-        items = [constant(one, child) for one in value["value"].get("children", [])]
+        items = [constant(item, child) for item in value["value"].get("children", [])]
         return f"array({', '.join(items)})" if items else f"CAST(array() AS {type_name(kind)})"
     if isinstance(held, dict):
         held = (held["upper"] << 64) + held["lower"]

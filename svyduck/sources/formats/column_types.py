@@ -201,10 +201,14 @@ class _Column:
         read = [f"try_strptime({self.sql}, '{form}')" for form in _DATE_FORMS]
         dated = f"regexp_full_match({self.sql}, {string(PATTERNS[Shape.LOCAL_DATE])})"
         fits = {f"form{k}": f"bool_and({sql} IS NOT NULL)" for k, sql in enumerate(read)}
-        found = session.fetch(aggregate(select(self.table.rows, {}, dated, keep=True), fits)).row(0)
-        if sum(found) == 1:
-            return self._typed("DATE", Kind.TIME, read[found.index(True)])
-        fault = "do not show which is the month" if any(found) else "are not all valid in one form"
+        fitting = session.fetch(aggregate(select(self.table.rows, {}, dated, keep=True), fits)).row(
+            0
+        )
+        if sum(fitting) == 1:
+            return self._typed("DATE", Kind.TIME, read[fitting.index(True)])
+        fault = (
+            "do not show which is the month" if any(fitting) else "are not all valid in one form"
+        )
         caution = (
             f"In {self.file}, {self.name!r} has dates such as {self.examples[Shape.LOCAL_DATE]!r} "
             f"that {fault}, so they sort and compare as text. "

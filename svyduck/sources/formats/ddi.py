@@ -26,9 +26,10 @@ def read_ddi(path: Path) -> Codebook:
     try:
         hierarchy = _hierarchy(path, root, variables)
         if hierarchy:
-            variables = [one for one in variables if {"H", "P"} & _record_types(one)]
+            variables = [variable for variable in variables if {"H", "P"} & _record_types(variable)]
         entries = [
-            _entry(one, bool(hierarchy) and "P" not in _record_types(one)) for one in variables
+            _entry(variable, bool(hierarchy) and "P" not in _record_types(variable))
+            for variable in variables
         ]
     except ValueError as error:
         raise SourceError(f"{path} gives a position that is not a number ({error}).") from None

@@ -80,8 +80,8 @@ def _write_clean(head: str, blocks: Iterator[str], header: Header, clean: Path) 
 
 
 def _bad_line(file: DataFile, header: Header, error: SvyduckError) -> SvyduckError:
-    found = re.search(r"Error on Line: (\d+)", message := str(error))
-    if not found:
+    line = re.search(r"Error on Line: (\d+)", message := str(error))
+    if not line:
         return error if str(file) in message else SourceError(f"{file} cannot be read. {message}")
     cause = "has a quote that is not closed or not doubled, or is too long"
     if fields := re.search(r"Found: (\d+)", message):
@@ -90,7 +90,7 @@ def _bad_line(file: DataFile, header: Header, error: SvyduckError) -> SvyduckErr
     text = re.search(r"Original Line: (.*?)(?: Expected Number|$)", message)
     shown = f" ({text[1][:60].rstrip('.')!r})" if text and text[1].strip(".") else ""
     return SourceError(
-        f"Line {int(found[1]):,} of {file} {cause}{shown}, where the header has "
+        f"Line {int(line[1]):,} of {file} {cause}{shown}, where the header has "
         f"{len(header.names)} fields split by {header.delimiter!r}. Mend the line, fetch the file "
-        f"again if it was cut short, or in sd.read give skip=[{found[1]}] or delimiter=."
+        f"again if it was cut short, or in sd.read give skip=[{line[1]}] or delimiter=."
     )

@@ -50,7 +50,7 @@ def find_header(file: DataFile, head: str, options: ReadOptions) -> Header:
     if declared := re.fullmatch(r'"?sep=(.)"?[,;]*\n', "".join(lines[:1]), re.IGNORECASE):
         lines[0], given = "\n", given or declared[1]
     readings = {delimiter: _rows(lines, delimiter) for delimiter in given or _DELIMITERS}
-    delimiter = max(readings, key=lambda one: _evidence(readings[one]))
+    delimiter = max(readings, key=lambda candidate: _evidence(readings[candidate]))
     if not (rows := readings[delimiter]):
         raise SourceError(f"{file} is empty. Fetch or save it again.")
     width, place = _usual_width(rows), 0

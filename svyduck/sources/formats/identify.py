@@ -53,26 +53,26 @@ def identify(file: DataFile, *, has_layout: bool = False) -> str:
     for what, signature in _OTHERS.items():
         if re.match(signature, head):
             raise SourceError(f"{file} is {what}.")
-    found = next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), None)
-    if found is None and named == TEXT:
+    actual = next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), None)
+    if actual is None and named == TEXT:
         return TEXT
-    if found is None and named:
+    if actual is None and named:
         raise SourceError(
             f"{file} is not a {named} file, although it is named as one. Check its extension."
         )
-    if found is None:
+    if actual is None:
         raise SourceError(
             f"The format of {file} is not known. If it is fixed-width, give layout= in sd.read. "
             f"Otherwise give it one of {', '.join(SUFFIXES | CONTAINERS)}."
         )
-    if found == ZIP and named not in (ZIP, EXCEL):
+    if actual == ZIP and named not in (ZIP, EXCEL):
         raise SourceError(
             f"{file} is a ZIP archive or Excel workbook. Rename it to end in .zip or .xlsx."
         )
-    found = EXCEL if (found, named) == (ZIP, EXCEL) else found
-    if named != found and not (named is None and found in (PARQUET, DATABASE)):
-        suffix = next(suffix for suffix, kind in (SUFFIXES | CONTAINERS).items() if kind == found)
-        raise SourceError(f"{file} is a {found} file. Rename it to end in {suffix}.")
+    actual = EXCEL if (actual, named) == (ZIP, EXCEL) else actual
+    if named != actual and not (named is None and actual in (PARQUET, DATABASE)):
+        suffix = next(suffix for suffix, kind in (SUFFIXES | CONTAINERS).items() if kind == actual)
+        raise SourceError(f"{file} is a {actual} file. Rename it to end in {suffix}.")
     if gzipped:
-        raise SourceError(f"{file} is a gzipped {found} file. Unpack it first.")
-    return found
+        raise SourceError(f"{file} is a gzipped {actual} file. Unpack it first.")
+    return actual

@@ -66,8 +66,8 @@ class ReadOptions:
 
     def codes(self, column: str) -> tuple[Code, ...] | None:
         """None if the user said nothing of this column."""
-        own = [codes for name, codes in self.missing if is_named(column, name)]
-        return sum(own, ()) if own else None
+        applying = [codes for name, codes in self.missing if is_named(column, name)]
+        return sum(applying, ()) if applying else None
 
     def given(self) -> set[str]:
         return {name for name, value in vars(self).items() if value not in (None, False, ())}
