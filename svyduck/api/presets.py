@@ -97,7 +97,8 @@ def preset(name: str, source: object, **overrides: Any) -> Design | ReplicateDes
         lacking = f", without {listing(absent, most=3)}" if replicates and absent else ""
         raise DesignError(
             f"The preset {key!r} needs {known.count} replicate weights, {wanted}, but the source "
-            f"has {len(replicates)}{lacking}. If they are in a second file, join it with sd.query(...)."
+            f"has {len(replicates)}{lacking}. "
+            "If they are in a second file, join it with sd.query(...)."
         )
     options: dict[str, Any] = {"weight": weight, "replicates": replicates, "method": known.method}
     if overrides.get("method", known.method) == "fay":

@@ -73,12 +73,9 @@ class CellTotals(Totals):
         groups = session.store("groups", render("groups", cells=table.name, keys=keys))
         self.groups_table = groups
         self.groups = fetch_groups(session, groups, tabulation.vector.size)
-
-        def numbered(rows: str) -> str:
-            return "(" + render("with_group", rows=rows, groups=groups, keys=keys) + ")"
-
-        self.cells = numbered(table.name)
-        self.rows = RowValues(numbered(table.cells.rows), tabulation.vector, "w")
+        self._keys = keys
+        self.cells = self.numbered(table.name)
+        self.rows = RowValues(self.numbered(table.cells.rows), tabulation.vector, "w")
         self.entries = table.cells.entries(self.cells, [*table.keys, "group_id"])
         sums = aggregate(self.entries, {"total": "sum(total)"}, ["group_id", "entry"])
         if table.cells.keys and tabulation.vector.blocks[1:]:
@@ -97,6 +94,10 @@ class CellTotals(Totals):
             n, df = count_rows(session, inside, units, counts[-1:], "0")
         self.df = self.own_df if fixed_df is None else np.full(self.n.shape, float(fixed_df))
         self.summary = replace(summary, n=int(n.sum()), df=float(fixed_df or df.sum()))
+
+    def numbered(self, rows: str) -> str:
+        """Those of some rows or cells that are in the domain, with their group_id."""
+        return f"({render('with_group', rows=rows, groups=self.groups_table, keys=self._keys)})"
 
     def variances(self, statistics: Statistics) -> Variance:
         return self.rule.variances(statistics, self.values)

@@ -126,8 +126,8 @@ class _Rewriter:
             node = wrap(node, "(trunc({}) + 0)")
         if isinstance(user_of(node), _NUMERIC_ONLY) and self._is_boolean(node):
             cast(node, "INTEGER")
-        elif nans.needs_guard(node) and self._asked(node).kind is Kind.FLOAT:
-            nans.guard(node)
+        elif nans.needs_guard(node) and (sql_type := self._asked(node)).kind is Kind.FLOAT:
+            nans.guard(node).meta["type"] = sql_type
 
     def _is_boolean(self, node: exp.Expr) -> bool:
         return not isinstance(node, exp.Paren) and self._rough_type(node).kind is Kind.BOOLEAN
@@ -153,10 +153,21 @@ class _Rewriter:
     def _asked(self, node: exp.Expr) -> SqlType:
         if self._first_failure is None:
             try:
-                return self._type_of(to_sql(node), self._inputs())
+                return self._type_of(_outline(node), self._inputs())
             except SvyduckError as error:  # it is reported if the whole expression fails too
                 self._first_failure = error
         return _UNKNOWN
+
+
+def _outline(node: exp.Expr) -> str:
+    """SQL of the same type, without the guarded parts, which have been typed already."""
+    guarded = [(part, part.this) for part in node.find_all(exp.Var) if "guards" in part.meta]
+    for part, _ in guarded:
+        part.set("this", f"CAST(NULL AS {part.meta['type'].sql})")
+    outline = to_sql(node)
+    for part, sql in guarded:
+        part.set("this", sql)
+    return outline
 
 
 def _is_value(node: exp.Expr) -> bool:

@@ -8,11 +8,14 @@ from svyduck.expressions.parsing import to_sql
 from svyduck.expressions.trees import branches, parts_of
 
 _TESTS_FOR_MISSING = exp.Is | exp.NullSafeEQ | exp.NullSafeNEQ
+_FILLS = exp.If | exp.Case | exp.Least | exp.Greatest
+# The exact test repeats each level within all those above it, so its size goes by the square.
+_MOST_DEPTH = 5
 
 
 def filled_gaps(tree: exp.Expr) -> str | None:
     """SQL that is true in such rows, apart from those that the expression itself looks out for."""
-    filled = _filled(tree)
+    filled = _filled(tree) if _depth(tree) <= _MOST_DEPTH else _any_missing(tree)
     if filled is None:
         return None
     tests = [filled, f"({to_sql(tree)}) IS NOT NULL"]
@@ -29,6 +32,25 @@ def tested_for_missing(node: exp.Expr) -> Iterator[exp.Expr]:
         yield node.this.unnest()
     for part in parts_of(node):
         yield from tested_for_missing(part)
+
+
+def _depth(node: exp.Expr) -> int:
+    """Of the operations that can fill a gap."""
+    below = max(map(_depth, parts_of(node)), default=0)
+    is_branch = isinstance(node, exp.If) and node.arg_key == "ifs"
+    return below + 1 if isinstance(node, _FILLS) and not is_branch else below
+
+
+def _any_missing(tree: exp.Expr) -> str | None:
+    """It also counts a row whose missing value is in a branch that is not taken."""
+    columns: dict[str, None] = {}
+    waiting = [tree]
+    while waiting:
+        if "column" in (node := waiting.pop()).meta:
+            columns[f"{to_sql(node)} IS NULL"] = None
+        elif not isinstance(node, exp.Coalesce | exp.Lambda | exp.Comprehension):
+            waiting += parts_of(node)
+    return _any(list(columns))
 
 
 def _filled(node: exp.Expr) -> str | None:

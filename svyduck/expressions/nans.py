@@ -26,12 +26,14 @@ def needs_guard(node: exp.Expr) -> bool:
     return _may_be_nan(node)
 
 
-def guard(node: exp.Expr) -> None:
+def guard(node: exp.Expr) -> exp.Expr:
     depth = _guards_within(node) + 1
     template = without_nan("{}") if depth <= _MOST_DOUBLINGS else _ONCE
     if isinstance(node, exp.Bracket | exp.Dot):  # part of a stored value, with its statistics
         template = without_nan("try({})")
-    wrap(node, template).meta["guards"] = depth
+    guarded = wrap(node, template)
+    guarded.meta["guards"] = depth
+    return guarded
 
 
 def _guards_within(node: exp.Expr) -> int:
@@ -56,6 +58,7 @@ def _may_be_nan(node: exp.Expr) -> bool:
     is_harmless = isinstance(node, _COMBINES) and any(
         _is_constant_except(operand, (0,)) for operand in operands
     )
+    is_harmless |= isinstance(node, exp.Div) and _is_constant_except(node.expression, (0,))
     if is_harmless or isinstance(node, _ONLY_PASSES):
         return any(map(_may_be_nan, operands))
     return True

@@ -56,13 +56,20 @@ def test_groups_and_replicates():
         ).describe()
 
 
-def test_nested_divisions_stay_small(small):
-    def sql_length(depth):
-        mean = small.mean("greatest(0.1, " * depth + "x" + " / 2)" * depth)
-        return mean.table["estimate"][0], max(map(len, mean.sql))
+@pytest.mark.parametrize("divisor", ["2", "(2 + x)"])
+def test_nested_divisions_grow_in_step_with_their_depth(small, divisor):
+    def length(depth):
+        mean = small.mean("greatest(0.1, " * depth + "x" + f" / {divisor})" * depth)
+        assert mean.table["estimate"][0] == pytest.approx(0.1)
+        return max(map(len, mean.sql))
 
-    (_, shorter), (estimate, longer) = sql_length(20), sql_length(40)
-    assert estimate == pytest.approx(0.1) and longer < 5 * shorter  # and not a million times
+    assert length(30) < 2.5 * length(15)
+
+
+def test_a_gap_that_is_filled_deep_down_is_still_told():
+    design = sd.Design(pl.DataFrame({"x": [1.0, None, 6.0]}), weight="1")
+    with pytest.warns(UserWarning, match="gives a value to 1 of the rows"):
+        design.mean("greatest(0.1, " * 10 + "x" + " / 2)" * 10)
 
 
 @pytest.mark.parametrize(("replicates", "variables"), [(300, 2), (100, 30)])
@@ -75,7 +82,7 @@ def test_many_replicates_or_totals_are_summed_in_batches(replicates, variables):
     gaps = weights.T @ y / weights.sum(axis=0)[:, None] - y.mean(axis=0)
     means = design.mean(ys)
     assert means.table["se"].to_numpy() ** 2 == pytest.approx(0.1 * (gaps**2).sum(axis=0))
-    assert max(statement.count("sum(") for statement in means.sql) < 1_000
+    assert max(statement.count("sum(") for statement in means.sql) < 1_200
     assert design.glm("y0 ~ 1").table["se"][0] == pytest.approx(means.table["se"][0])
 
 

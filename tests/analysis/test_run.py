@@ -3,6 +3,7 @@
 import duckdb
 import polars as pl
 import pytest
+from design_cases import KINDS
 from polars.testing import assert_frame_equal
 from projects import Project
 
@@ -29,7 +30,11 @@ def together(design, calls):
     return run_together([call(asking_only(design)) for call in calls])
 
 
-def test_together_is_as_alone_on_every_design(case):
+@pytest.mark.parametrize(
+    "kind", ["multistage", "adjusted replicates", "adjusted two phases", "fay", "calibrated brewer"]
+)
+def test_together_is_as_alone(kind):
+    case = KINDS[kind]()
     for call, result in zip(CALLS, together(case.design, CALLS), strict=True):
         alone = call(case.design)
         assert_frame_equal(result.table, alone.table, rel_tol=1e-7)

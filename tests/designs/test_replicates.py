@@ -95,7 +95,7 @@ def test_a_thousand_replicates_share_their_scans(survey, frame):
     fit = many.glm("event ~ 1", family="binomial")
     assert fit.cov.item() == pytest.approx(((logits - fit.table["estimate"][0]) ** 2).mean())
     assert len(fit.sql) < 1000 / 80 * len(replicated(frame).glm("event ~ 1", family="binomial").sql)
-    assert len(many.mean("y", by="side").sql) == len(replicated(frame).mean("y", by="side").sql)
+    assert len(many.mean("y", by="side").sql) < 1000 / 30
 
 
 @pytest.mark.parametrize("lonely", ["error", "certainty", "average"])

@@ -89,14 +89,16 @@ class SuppliedReplicates(SamplingPlan):
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         reading, session = _Reading(self, dataset, columns), dataset.session
-        if not _fits_one_statement(tabulation, len(reading.names)):
+        count = len(reading.names)
+        if _replicates_at_once(tabulation, count) < count:
             sample = reading.stored("TRUE")
             return sample.tabulate(sample.rows, tabulation)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
         facts = reading.facts | dataset.check.sums()
         cells = _store_cells(session, rows, tabulation, reading.names, facts)
         summary = reading.check(cells.name, dataset.check.version(cells.name))
-        return _SuppliedSample(session, "", summary, reading.scaling, reading.names).totals(cells)
+        sample = _SuppliedSample(session, "", summary, reading.scaling, reading.names)
+        return sample.totals(cells, rows, count)
 
     def find_columns(self, dataset: Dataset) -> list[str]:
         texts = list(self.replicates)
@@ -237,9 +239,11 @@ def _as_lists(weights: list[str]) -> tuple[dict[str, str], list[str]]:
     return columns, names
 
 
-def _fits_one_statement(tabulation: Tabulation, replicates: int) -> bool:
+def _replicates_at_once(tabulation: Tabulation, replicates: int) -> int:
     sums = len(plan_cells(RowValues("", tabulation.vector)).values)
-    return replicates <= _MOST_COLUMNS and sums * replicates <= _MOST_SUMS
+    if replicates <= _MOST_COLUMNS and sums * replicates <= _MOST_SUMS:
+        return replicates
+    return min(max(_MOST_SUMS // 4 // sums, 1), 2 * MOST_AT_ONCE)
 
 
 def _store_cells(
@@ -282,17 +286,24 @@ class _SuppliedSample(ReplicateSample):
         return f"({render('replicate_rows', rows=rows, weights=weights, replicates=replicates)})"
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
-        if not _fits_one_statement(tabulation, len(self.weights)):
-            return super().tabulate(rows, tabulation)
-        return self.totals(_store_cells(self.session, rows, tabulation, self.weights, {}))
+        at_once = _replicates_at_once(tabulation, len(self.weights))
+        first = _store_cells(self.session, rows, tabulation, self.weights[:at_once], {})
+        return self.totals(first, rows, at_once)
 
-    def totals(self, cells: CellTable) -> Totals:
-        totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
-        sql = render("replicate_totals", cells=totals.cells, entries=list(cells.cells.values))
-        lists = self.session.fetch(sql)
+    def totals(self, cells: CellTable, rows: str, at_once: int) -> Totals:
+        """`cells` have the first replicates. Others are summed from `rows`, a batch at a time."""
+        session, tabulation = self.session, cells.tabulation
+        totals = CellTotals(session, cells, self.units, self.summary, self.fixed_df)
         replicated = np.zeros((*totals.values.shape, len(self.weights)))
-        sums = lists["totals"].explode().fill_null(0).to_numpy() if len(lists) else np.zeros(0)
-        places = lists["group_id"].to_numpy(), lists["entry"].to_numpy()
-        np.add.at(replicated, places, sums.reshape(-1, len(self.weights)))
+        for start in range(0, len(self.weights), at_once):
+            weights = self.weights[start : start + at_once]
+            if start:
+                cells = _store_cells(session, rows, tabulation, weights, {})
+            numbered, entries = totals.numbered(cells.name), list(cells.cells.values)
+            lists = session.fetch(render("replicate_totals", cells=numbered, entries=entries))
+            sums = lists["totals"].explode().fill_null(0).to_numpy() if len(lists) else np.zeros(0)
+            places = lists["group_id"].to_numpy(), lists["entry"].to_numpy()
+            batch = replicated[:, :, start : start + at_once]
+            np.add.at(batch, places, sums.reshape(-1, len(weights)))
         totals.rule = ReplicateRule(np.moveaxis(replicated, 2, 0), self.scaling)
         return totals

@@ -96,7 +96,8 @@ def _function(name: str, arguments: Sequence[str], kinds: Sequence[Json], result
             f"array_remove(sequence({first}, greatest({first}, {last})), greatest({first}, {last}))"
         )
     if name == "hash" and arguments[-1] == ANY_HASH:
-        return f"xxhash64({', '.join(f'{argument}, isnull({argument})' for argument in arguments[:-1])})"
+        with_gaps = [f"{argument}, isnull({argument})" for argument in arguments[:-1]]
+        return f"xxhash64({', '.join(with_gaps)})"
     if name in _SAME:
         return f"{name}({listed})"
     template = _TEMPLATES.get(name, "")
