@@ -59,7 +59,7 @@ def test_the_manual(page, names):
         assert target.exists()
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
-            assert anchor in [one.lower().replace(" ", "-") for one in headings]
+            assert anchor in [re.sub("[,:]", "", h).lower().replace(" ", "-") for h in headings]
     # A blank line inside an example's output is part of that output.
     blocks = re.findall(r"```pycon\n(.*?)```", text, re.DOTALL)
     source = "\n".join(re.sub(r"\n\n(?!>>>)", "\n<BLANKLINE>\n", block) for block in blocks)

@@ -135,7 +135,7 @@ def _histogram(sample: Sample, names: dict[str, str], groups: int, rule: Rule) -
     return _Search(session, values, histogram, rule)
 
 
-@np.errstate(invalid="ignore")
+@np.errstate(invalid="ignore", over="ignore")
 def _woodruff(
     search: _Search,
     series: Integers,
@@ -163,5 +163,5 @@ def _woodruff(
         values=np.where(infinite, np.nan, quantiles),
         variances=np.where(shares.variances < 0, shares.variances, se**2),
         notes=notes,
-        limits=(lower, upper),
+        from_data={"se": se, "lower": lower, "upper": upper},
     )

@@ -55,8 +55,8 @@ class Figures:
     tested: bool = False
     interval: Interval | None = None
     """For shares whose limits are formed in this way."""
-    limits: tuple[Array, Array] | None = None
-    """For those that had to be found in the data."""
+    from_data: Mapping[str, Array] = field(default_factory=dict)
+    """Limits that had to be found in the data, and the standard error that they imply."""
     simple_variances: Array | None = None
     """For standardized shares: those that simple random samples of the classes would give."""
     deff: SimpleSample | None = None
@@ -73,8 +73,7 @@ class Figures:
             self.notes.tolist(),
             tested=self.tested,
         )
-        if self.limits is not None:
-            table = with_figures(table, lower=self.limits[0], upper=self.limits[1])
+        table = with_figures(table, **self.from_data)
         if self.interval is not None:
             table = self._with_share_limits(table, self.interval, confidence)
         if self.deff is not None:

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from surveys import assert_close, make_survey, surveys
 
 import svyduck as sd
+from svyduck.designs import strata
 
 CALLS = {name: call for name, (call, _) in ESTIMATORS.items()}
 CALLS["quantile"] = lambda d, **k: d.quantile(["y", "count"], [0.4, 0.6], **k)
@@ -343,7 +344,9 @@ def generated(rows, groups):
 
 @pytest.mark.parametrize("psu", ["psu", None])
 @pytest.mark.parametrize("method", ["mean", "variance", "proportion", "quantile"])
-def test_work_grows_with_neither_groups_nor_variables_nor_rows(fetched, method, psu):
+def test_work_grows_with_neither_groups_nor_variables_nor_rows(fetched, monkeypatch, method, psu):
+    monkeypatch.setattr(strata, "_MOST_REMEMBERED", 50)
+
     def run(rows, groups, count):
         design = sd.Design(generated(rows, groups), strata="stratum", psu=psu, weight="w")
         ys = [f"{'c' if method == 'proportion' else 'x'} + {k}" for k in range(count)]

@@ -55,6 +55,13 @@ def test_ties_outliers_and_infinities(rule):
     assert table["estimate"][-1] is None and "infinite" in table["note"][-1]
 
 
+@pytest.mark.parametrize("scale", [1e200, 1e-200])
+def test_an_error_too_large_or_small_to_square(scale):
+    design = sd.Design(pl.DataFrame({"y": np.sin(np.arange(99))}), weight="1")
+    errors = design.quantile(["y", f"y * {scale}"], 0.5).table["se"]
+    assert errors[1] / scale == pytest.approx(errors[0])
+
+
 def test_groups_with_no_values_or_no_weight():
     frame = pl.DataFrame(
         {"g": list("aabbccc"), "y": [None, None, 1, 2, 3, 4, 5], "w": [1, 1, 0, 0, 1, 1, 1]}

@@ -375,7 +375,8 @@ def test_check_finds_what_does_not_fit_the_columns(project, text, words):
 
 def test_sql_and_describe(project, design):
     run = project(analyses("mean: y"), "a", command="sql")
-    assert len(duckdb.extract_statements(run.stdout)) == len(design.mean("y").sql)
+    [_view_of_the_frame, *statements] = design.mean("y").sql
+    assert len(duckdb.extract_statements(run.stdout)) == len(statements)
     assert not (project.folder / "results").exists()
     path = project.folder / "b.csv"
     path.write_text("sdmvstra,sdmvpsu,wtmec2yr,pwgtp,pwgtp1\n1,1,2.5,1,1\n")

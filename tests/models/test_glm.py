@@ -6,6 +6,7 @@ from scipy import optimize, special
 from surveys import assert_close, make_survey
 
 import svyduck as sd
+from svyduck.designs import strata
 from svyduck.models import model_rows
 from svyduck.totals import grouped_sums
 
@@ -229,7 +230,9 @@ def test_no_df_gives_no_standard_error(design):
 
 
 @pytest.mark.parametrize("clustered", [True, False])
-def test_what_is_fetched_does_not_grow_with_rows_or_psus(fetched, clustered):
+def test_what_is_fetched_does_not_grow_with_rows_or_psus(fetched, monkeypatch, clustered):
+    monkeypatch.setattr(strata, "_MOST_REMEMBERED", 50)
+
     def fetch_sizes(rows):
         source = sd.query(
             f"""SELECT i % {rows // 20} AS stratum, i // {rows // 5} AS psu, 1 + i % 7 AS w,

@@ -110,8 +110,9 @@ def test_bad_contrasts(design, text, message):
 def test_a_covariance_never_comes_from_other_data(survey, tmp_path, change):
     survey.frame.write_parquet(path := tmp_path / "a.parquet")
     means = survey.design(path).mean("y", by="group")
-    assert_close(pickle.loads(pickle.dumps(means)).cov, survey.design().mean("y", by="group").cov)
+    pickled = pickle.dumps(survey.design(path).mean("y", by="group"))
     survey.frame.with_columns(**change).write_parquet(path)
+    assert_close(pickle.loads(pickled).cov, survey.design().mean("y", by="group").cov)
     with pytest.raises(sd.SourceError, match="changed since"):
         means.contrast("b[0] - b[1]")
 

@@ -54,8 +54,9 @@ def test_without_pandas_the_error_gives_the_way_out(design, monkeypatch):
         result.to_pandas()
 
 
-def test_results_can_be_sent_between_processes(design):
-    fit = design.glm("event ~ x", family="binomial")
+def test_results_can_be_sent_between_processes(survey, tmp_path):
+    survey.frame.write_parquet(path := tmp_path / "a.parquet")
+    fit = survey.design(path).glm("event ~ x", family="binomial")
     assert pickle.loads(pickle.dumps(fit)).test("x").p_value == pytest.approx(fit.test("x").p_value)
 
 

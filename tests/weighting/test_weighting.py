@@ -143,7 +143,7 @@ def test_batches_do_not_change_the_result(survey, design, monkeypatch):
     assert_close(whole[0].table["se"] ** 2, np.diag(whole[0].cov))
     monkeypatch.setattr(vector, "MANY_ROWS", 1)
     monkeypatch.setattr(forms, "_MOST_UNIT_TOTALS", 1)
-    monkeypatch.setattr(variance, "_MOST_AT_ONCE", 7)
+    monkeypatch.setattr(variance, "MOST_AT_ONCE", 7)
     for one, before in zip(designs, whole, strict=True):
         assert_close(one.mean(["x", "y"], by=["h1", "group"]).table["se"], before.table["se"])
 

@@ -95,7 +95,9 @@ class SuppliedReplicates(SamplingPlan):
             return sample.tabulate(sample.rows, tabulation)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
         facts = reading.facts | dataset.check.sums()
-        cells = _store_cells(session, rows, tabulation, reading.names, facts)
+        cells = _store_cells(
+            session, _widened(rows, reading.names), tabulation, reading.names, facts
+        )
         summary = reading.check(cells.name, dataset.check.version(cells.name))
         sample = _SuppliedSample(session, "", summary, reading.scaling, reading.names)
         return sample.totals(cells, rows, count)
@@ -259,9 +261,14 @@ def _store_cells(
         if value != "1":
             shared[f"summand{j}"], value = f"CAST({value} AS DOUBLE)", f"summand{j}"
         sums[f"replicated{j}"] = array(cells.sum(entry, product(name, value)) for name in names)
-    widened = ", ".join(f"CAST({name} AS DOUBLE) AS {name}" for name in names)
-    rows = f"(SELECT * REPLACE ({widened}) FROM {select(rows, shared, keep=True)})"
+    rows = select(rows, shared, keep=True)
     return store_cells(session, rows, ["whole_sample", *flags.values()], tabulation, facts | sums)
+
+
+def _widened(rows: str, columns: Sequence[str]) -> str:
+    """Weights are stored as narrow as they came. Each is widened once for all its sums."""
+    widened = ", ".join(f"CAST({name} AS DOUBLE) AS {name}" for name in columns)
+    return f"(SELECT * REPLACE ({widened}) FROM {rows})"
 
 
 @dataclass
@@ -287,6 +294,8 @@ class _SuppliedSample(ReplicateSample):
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         at_once = _replicates_at_once(tabulation, len(self.weights))
+        if len(self.weights) <= _MOST_COLUMNS:
+            rows = _widened(rows, self.weights)
         first = _store_cells(self.session, rows, tabulation, self.weights[:at_once], {})
         return self.totals(first, rows, at_once)
 
