@@ -139,13 +139,6 @@ def test_groups_come_in_the_same_order_and_case_is_kept_apart(spark):
     assert_frame_equal(one, other)
 
 
-def imputed(design):
-    """Each gap is filled with a donor's value, so the figures depend on who was drawn."""
-    designs = design.impute("gappy", by="side", count=2, seed=1)
-    assert designs[0].mean("gappy").table["n"][0] > design.mean("gappy").table["n"][0]
-    return sd.pool([imputation.mean("gappy") for imputation in designs])
-
-
 CALLS = {
     "raked model": lambda d: d.rake({"side": {"left": 5, "right": 6}, "event": {0: 7, 1: 4}}).glm(
         "y ~ x + group"
@@ -154,7 +147,6 @@ CALLS = {
     "two phases": lambda d: d.two_phase("z < 0.7", strata="side").mean("y"),
     "quantiles": lambda d: d.quantile(["y", "x"], [0.2, 0.5], rule="linear"),
     "many categories": lambda d: d.proportion("floor(z * 150)::INT"),
-    "imputation": imputed,
 }
 
 
@@ -163,13 +155,22 @@ def test_spark_gives_what_duckdb_does_and_keeps_nothing(spark, name, monkeypatch
     monkeypatch.setattr(vector, "MANY_ROWS", 1)
     monkeypatch.setattr(plans, "FEW_ROWS", 30)  # so that the strata are small and the rows are not
     survey = make_survey(strata=12, fpc=True)
-    frame = survey.frame.with_columns(gappy=pl.when(pl.col("z") > 0.3).then("y"))
-    rows = on_spark(spark, frame).cache()
-    found, wanted = (CALLS[name](survey.design(source)).table for source in (rows, frame))
+    rows = on_spark(spark, survey.frame).cache()
+    found, wanted = (CALLS[name](survey.design(source)).table for source in (rows, survey.frame))
     assert_frame_equal(found, wanted, rel_tol=1e-9)
     assert rows.storageLevel.useMemory and len(spark._jsc.getPersistentRDDs()) == 1
     rows.unpersist()
     assert spark.catalog.listTables() == []
+
+
+def test_gaps_are_filled_from_their_own_class(spark, survey):
+    """The engines draw other donors, so here all the donors of a class have the same value."""
+    frame = survey.frame.with_columns(whole=pl.col("side").str.len_chars() * 1.5)
+    frame = frame.with_columns(gappy=pl.when(pl.col("z") > 0.3).then("whole"))
+    assert frame["gappy"].null_count() > 50 and frame["whole"].n_unique() == 2
+    filled, _ = survey.design(on_spark(spark, frame)).impute("gappy", by="side", count=2, seed=1)
+    wanted = survey.design(frame).mean("whole").table
+    assert_frame_equal(filled.mean("gappy").table.drop("term"), wanted.drop("term"), rel_tol=1e-9)
 
 
 def test_the_statements_can_be_run_again(spark, survey):
