@@ -1,3 +1,6 @@
-{# About one row in `every`, for a first rough fit. No reported figure comes from it. #}
-SELECT *{{ " EXCLUDE (" ~ unneeded | commas ~ ")" if unneeded }} FROM {{ table }}
-WHERE {{ counts }} AND {{ "hash(rowid, " ~ ANY_HASH ~ ") % " ~ every ~ " = 0" if stored else "random() * " ~ every ~ " < 1" }}
+{# About one row in `every`, for a first rough fit. Rows are chosen by their values, so the same
+   ones are chosen in any order, from any files and at any run. #}
+SELECT w{% for column in columns %}, {{ column }}{% endfor %}
+
+FROM {{ rows }}
+WHERE hash({{ (keys + ["w"] + columns | list) | commas }}, {{ ANY_HASH }}) % {{ every }} = 0

@@ -13,7 +13,7 @@ from svyduck.expressions.quoting import array, as_decimal, string
 from svyduck.expressions.scope import PLAIN, Kind, SqlType, Traits
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.variable import Variable
-from svyduck.totals.vector import as_code
+from svyduck.totals.vector import MOST_LISTED, as_code
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Categories:
 
     def _place(self, sql: str) -> str:
         # A list is searched from its start. An ENUM is hashed, but compares text and not values.
-        as_enum = len(self.texts) > 100 and self.type.kind is not Kind.FLOAT
+        as_enum = len(self.texts) > MOST_LISTED and self.type.kind is not Kind.FLOAT
         if as_enum and "\0" not in "".join(self.texts):
             enum = f"ENUM({', '.join(map(string, self.texts))})"
             place = f"CAST(enum_code(TRY_CAST(CAST({sql} AS VARCHAR) AS {enum})) AS INTEGER) + 1"

@@ -8,6 +8,7 @@ import polars as pl
 from svyduck.analysis.categories import Categories, find_categories, known_or_fail
 from svyduck.analysis.tally import Tally
 from svyduck.designs.base import SamplingPlan
+from svyduck.designs.request import Passes
 from svyduck.engines.templates import render, select
 from svyduck.errors import DesignError, ExpressionError
 from svyduck.expressions.calculus import Node, leaf
@@ -60,6 +61,7 @@ class Needs(Tally):
         """For each of the user's grouping variables, the key that shows it."""
         self.numbered: NumberedGroups | None = None
         self.complete = "TRUE"
+        self.passes: Passes = "many"
 
     def column(self, sql: str) -> str:
         """The name that an expression over the source will have in the rows."""
@@ -77,9 +79,9 @@ class Needs(Tally):
         listed = find_categories(dataset, variables, "variable", dataset.domain, MAX_CATEGORIES)
         return [self._code(*pair) for pair in zip(variables, listed, strict=True)]
 
-    def rows(self, complete: str) -> None:
+    def rows(self, complete: str, passes: Passes = "many") -> None:
         """Only the rows that meet a condition on these columns are to be in the sample."""
-        self.complete = complete
+        self.complete, self.passes = complete, passes
 
     def group_by(self, texts: Sequence[str]) -> None:
         for text in texts:

@@ -1,11 +1,13 @@
 """One reading of a design's rows, and each analysis's part of it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.designs.base import Sample, SamplingPlan, Summary, Totals
+from svyduck.designs.request import RowRequest
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.versions import Version
 
@@ -40,14 +42,17 @@ class SharedRows:
     def held(self) -> Sample:
         if self._sample is None:
             self._dataset.session.announce("Reading rows")
-            complete = self._only.complete if self._only else "TRUE"
-            sample = self._plan.hold(self._dataset, self._columns, complete, strict=self._strict)
+            request = RowRequest(self._columns, strict=self._strict)
+            if self._only:
+                request = replace(request, complete=self._only.complete, passes=self._only.passes)
+            sample = self._plan.hold(self._dataset, request)
             self._note(sample.summary)
             self._sample = sample
         return self._sample
 
     def sample_for(self, needs: Needs) -> Sample:
-        return self.held().within(self._condition(needs))
+        """It may not have been counted yet."""
+        return self.held().narrowed(self._condition(needs))
 
     def totals_for(self, needs: Needs) -> Totals:
         """An analysis that is alone, and wants only totals, may have them without stored rows."""
@@ -57,7 +62,7 @@ class SharedRows:
             totals = self._plan.tabulate(self._dataset, self._columns, tabulation)
             self._note(totals.summary)
             return totals
-        sample = self.held().narrowed(self._condition(needs))
+        sample = self.sample_for(needs)
         self._dataset.session.announce("Totalling")
         return sample.tabulate(sample.rows, tabulation)
 
@@ -79,6 +84,10 @@ class Reading:
     @cached_property
     def sample(self) -> Sample:
         """The rows that count, with the columns that were asked for."""
+        return self.uncounted().counted()
+
+    def uncounted(self) -> Sample:
+        """The same for an analysis whose own first pass can count them."""
         return self._shared.sample_for(self._needs)
 
     def totals(self) -> Totals:

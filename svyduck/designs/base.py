@@ -10,6 +10,7 @@ import polars as pl
 
 from svyduck.designs.counting import Units, count_rows
 from svyduck.designs.equations import Solution
+from svyduck.designs.request import RowRequest
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render, select
 from svyduck.errors import DesignError, is_number
@@ -38,6 +39,8 @@ class Summary:
     negative_weights: bool = False
     rounding: float = 1e-15
     """The relative error of a total. A standard error below that is zero."""
+    is_counted: bool = True
+    """Until then, `n` and `df` are those of some larger set of rows."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,6 @@ class Sample(ABC):
     is_stored = True
     narrowing = "TRUE"
     """What a row must meet to count, beside its column `inside`."""
-    replicate_columns: Sequence[str] = ()
     describe_steps: Callable[[str], pl.DataFrame] | None = None
     """Given the `narrowing`, a row for each weighting step, if there are any."""
 
@@ -120,36 +122,44 @@ class Sample(ABC):
 
     @property
     def _counts(self) -> str:
+        if self.summary.is_counted and self.summary.n == self.summary.rows:
+            return "TRUE"
         return "inside" if self.narrowing == "TRUE" else f"inside AND {self.narrowing}"
 
     def within(self, condition: str) -> Self:
         """The same design for the rows that also meet a condition, with their own n and df."""
-        return self if condition == "TRUE" else self.narrowed(condition).recounted()
+        return self.narrowed(condition).counted()
 
     def narrowed(self, condition: str) -> Self:
-        """The same, but with the old n and df. That does for `tabulate`, which counts anyway."""
+        """The same, but not yet counted. That does for `tabulate`, which counts anyway."""
         narrowed = copy.copy(self)
         if condition != "TRUE":
             narrowed.narrowing = f"{self.narrowing} AND coalesce({condition}, FALSE)"
+            narrowed.summary = replace(self.summary, is_counted=False)
         return narrowed
 
-    def recounted(self) -> Self:
-        ones = select(self.rows, {"n0": "1"}, keep=True)
-        n, df = count_rows(self.session, ones, self.units, ["n0"], "0")
+    def counted(self, n: int | None = None) -> Self:
+        """With its own n and df. An `n` that some other pass has found may spare this one's."""
+        if self.summary.is_counted:
+            return self
+        df = self.summary.df
+        if n is None or (n < self.summary.rows and not self.fixed_df):
+            ones = select(self.rows, {"n0": "1"}, keep=True)
+            counts, dfs = count_rows(self.session, ones, self.units, ["n0"], "0")
+            n, df = int(counts.sum()), float(self.fixed_df or dfs.sum())
         counted = copy.copy(self)
-        counted.summary = replace(self.summary, n=int(n.sum()), df=float(self.fixed_df or df.sum()))
+        counted.summary = replace(self.summary, n=n, df=df, is_counted=True)
         return counted
 
-    def subsample(self, every: int) -> str:
-        """A table of about one in `every` of the rows."""
-        sql = render(
-            "subsample",
-            table=self.table,
-            counts=self._counts,
-            stored=self.is_stored,
-            every=every,
-            unneeded=self.replicate_columns,
-        )
+    def release(self) -> None:
+        """Frees its copy of the rows, once another has been made from it."""
+        if self.is_stored:
+            self.session.drop(self.table)
+
+    def subsample(self, every: int, columns: Sequence[str]) -> str:
+        """A table of `w` and some columns, for about one in `every` of the rows."""
+        keys = self.units[0].keys
+        sql = render("subsample", rows=self.rows, columns=columns, keys=keys, every=every)
         return self.session.store("pilot", sql)
 
     @abstractmethod
@@ -184,22 +194,10 @@ class SamplingPlan(ABC):
         return [], None
 
     @abstractmethod
-    def store(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
-        """Read the source once, and check the design against it.
-
-        Rows count if they are in the domain, have weight, and meet `complete`, a condition on
-        `columns`. Unless `strict`, a design that allows no variance is accepted.
-        """
-
-    def hold(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
-        """The same for an estimator. Rows that are too many for memory may stay in their files."""
-        return self.store(dataset, columns, complete, strict=strict)
+    def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
+        """Check the design against the source, and keep its rows at hand."""
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         """Read the source once for totals of `columns`. A design may do so without storing rows."""
-        sample = self.hold(dataset, columns, "TRUE")
+        sample = self.hold(dataset, RowRequest(columns, passes="few"))
         return sample.tabulate(sample.rows, tabulation)

@@ -97,6 +97,17 @@ class Equations(ABC):
 
 
 @dataclass(frozen=True)
+class Patterns:
+    """Rows whose terms depend on the `keys` alone, which have about `count` combinations."""
+
+    rows: str
+    keys: Sequence[str]
+    count: int
+    share: str = "1"
+    """What each row's weight is to be multiplied by."""
+
+
+@dataclass(frozen=True)
 class Solution:
     """The root of some equations over `rows`, with what a design needs for its variance.
 
@@ -109,6 +120,8 @@ class Solution:
     influence: Array
     to_coefficients: Array
     """From θ to what is reported, of which a replicate may determine only some."""
+    patterns: Patterns | None = None
+    """If given, a replicate's weights may be summed within them before it is solved."""
 
     def weighted_scores(self) -> RowValues:
         scores = self.equations.scores(self.theta).over(self.rows)

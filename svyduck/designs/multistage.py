@@ -19,6 +19,7 @@ from svyduck.designs.covariance import number_rows, sum_stages, total_covariance
 from svyduck.designs.equations import Solution
 from svyduck.designs.forms import FormSample
 from svyduck.designs.linearized import Linearized
+from svyduck.designs.request import RowRequest
 from svyduck.designs.stages import Stage, StageColumns, compile_stages
 from svyduck.designs.strata import (
     Strata,
@@ -40,8 +41,6 @@ from svyduck.sources.versions import Version
 
 Lonely = Literal["error", "certainty", "adjust", "average"]
 LONELY_RULES = get_args(Lonely)
-# Roughly what a stored row takes.
-_DESIGN_BYTES, _COLUMN_BYTES = 20, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,43 +90,30 @@ class Multistage(SamplingPlan):
         }
         return ", ".join(f"{name}={value!r}" for name, value in given.items() if value)
 
-    def store(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> "MultistageSample":
-        return self._sample(dataset, columns, complete, strict=strict, stored=True)
-
-    def hold(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
-        """Parquet is read faster than a table that has gone to disk, and takes no more room."""
-        size = (dataset.binding.fixed_rows or 0) * (_DESIGN_BYTES + _COLUMN_BYTES * len(columns))
-        stored = self.weight is None or dataset.session.fits(size)
-        return self._sample(dataset, columns, complete, strict=strict, stored=stored)
-
-    def _sample(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, strict: bool, stored: bool
-    ) -> "MultistageSample":
-        session = dataset.session
-        stages, rows = self._rows(dataset, columns)
+    def hold(self, dataset: Dataset, request: RowRequest) -> "MultistageSample":
+        session, stored = dataset.session, self.weight is None or request.needs_copy(dataset)
+        stages, rows = self._rows(dataset, request.columns)
         # Rows outside the domain are kept, so that the counts come from the same reading.
-        names = [*(name for stage in stages for name in stage.sql), *columns]
+        names = [*(name for stage in stages for name in stage.sql), *request.columns]
         kept = {name: name for name in [*names, *dataset.check.row_hashes()]}
-        kept["inside"] = f"coalesce(in_domain AND w <> 0 AND {complete}, FALSE)"
+        kept["inside"] = f"coalesce(in_domain AND w <> 0 AND {request.complete}, FALSE)"
         table = select(rows, kept | {"w": "w"})
         if stored:
             table = session.store("rows", f"SELECT * FROM {table}")
         version = dataset.check.version(table)
         remembered = recall_strata(dataset, self, stages)
-        facts = select(table, row_facts(stages, "inside"), keep=True)
-        strata = remembered or self._count(dataset, facts, stages, strict)
+        # In files, the check then reads only the design's columns.
+        facts = select(table, row_facts(stages, "inside" if stored else "TRUE"), keep=True)
+        strata = remembered or self._count(dataset, facts, stages, request.strict)
         if self.weight is None:
             joined = render("with_stratum", rows=table, stage=strata[-1], columns=["weight"])
             weighted = select(f"({joined})", {name: name for name in kept} | {"w": "weight"})
             table, unweighted = session.store("rows", f"SELECT * FROM {weighted}"), table
             session.drop(unweighted)
-        summary = self._summary(strata, version)
-        sample = MultistageSample(session, table, summary, strata, self, stored)
-        return sample.recounted() if remembered else sample
+        elif not stored:  # no weight is NaN, so later readings need not look
+            table = select(self._rows(dataset, request.columns, checked=True)[1], kept | {"w": "w"})
+        summary = replace(self._summary(strata, version), is_counted=stored and not remembered)
+        return MultistageSample(session, table, summary, strata, self, stored)
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         *earlier, last = self.stages
@@ -151,12 +137,17 @@ class Multistage(SamplingPlan):
         summary = self._summary(strata, version)
         return MultistageSample(session, "", summary, strata, self).totals(cells)
 
-    def _rows(self, dataset: Dataset, columns: dict[str, str]) -> tuple[list[StageColumns], str]:
+    def _rows(
+        self, dataset: Dataset, columns: dict[str, str], checked: bool = False
+    ) -> tuple[list[StageColumns], str]:
         stages = compile_stages(dataset, self.stages)
         design = {name: sql for stage in stages for name, sql in stage.sql.items()}
         design["w"] = double(1)
         if self.weight is not None:
-            design["w"] = dataset.variable(self.weight).as_number("weight")
+            weight = dataset.variable(self.weight)
+            if checked and weight.with_nan:
+                weight = replace(weight, sql=weight.with_nan)
+            design["w"] = weight.as_number("weight")
         design |= {"in_domain": dataset.domain} | dataset.check.row_hashes()
         return stages, select(dataset.rows, design | columns)
 
@@ -247,7 +238,7 @@ class MultistageForm(FormSample):
 
     def __init__(self, plain: MultistageSample) -> None:
         self.session, self.table, self.summary = plain.session, plain.table, plain.summary
-        self.units, self.fixed_df = plain.units, plain.fixed_df
+        self.units, self.fixed_df, self.is_stored = plain.units, plain.fixed_df, plain.is_stored
         self._plain = plain
         self._stages = [stage for stage in plain.strata if stage.adds_variance]
         last = (self._stages or plain.strata[:1])[-1]

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 from svyduck.designs.base import Sample, SamplingPlan, check_df
 from svyduck.designs.forms import FormSample, as_variance
 from svyduck.designs.multistage import Multistage, MultistageSample
+from svyduck.designs.request import RowRequest
 from svyduck.designs.stages import Stage
 from svyduck.designs.strata import stratum_name
 from svyduck.engines.templates import ROW_ID, aggregate, render, select
@@ -49,12 +50,11 @@ class UnequalProbabilities(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str]]:
         return list(self.stage.strata), list(self.stage.unit)
 
-    def store(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
+    def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         chance = {"inclusion": dataset.variable(self.probability).as_number("probability")}
-        plain = self._counted.store(dataset, columns | chance, complete)
-        return _PpsSample(self, dataset, plain, strict)
+        # The rows are numbered in a copy, so they need none before that.
+        plain = self._counted.hold(dataset, replace(request.with_columns(chance), passes="few"))
+        return _PpsSample(self, dataset, plain, request.strict)
 
     @cached_property
     def _counted(self) -> Multistage:
@@ -74,7 +74,7 @@ class _PpsSample(FormSample):
         self.units, self.fixed_df = plain.units, design.df
         weighted = f"SELECT * REPLACE (1 / inclusion AS w), {ROW_ID} AS row_id"
         self.table = session.store("rows", f"{weighted} FROM {plain.table}")
-        session.drop(plain.table)
+        plain.release()
         sql = render("pps_units", rows=self.table, stage=plain.strata[0], keys=self.keys)
         self._units = session.store("units", sql)
         self._check_units(strict)

@@ -113,11 +113,12 @@ def keep_strata(dataset: Dataset, plan: Hashable, strata: list[Strata]) -> None:
         f"CAST(units_in_parent AS BIGINT) AS units_in_parent FROM {first.table}"
     )
     if is_plain(table):
-        dataset.memory.keep((first, table), stamps, "strata", plan)
+        whole = replace(first, rows_inside=first.rows, df=first.units - first.strata)
+        dataset.memory.keep((whole, table), stamps, "strata", plan)
 
 
 def recall_strata(dataset: Dataset, plan: Hashable, stages: list[StageColumns]) -> list[Strata]:
-    """Empty if they were not kept. Their `rows_inside` and `df` are those of an earlier call."""
+    """Empty if they were not kept. Their `rows_inside` and `df` are those of all the rows."""
     if not (remembered := dataset.memory.recall(dataset.binding.stamps, "strata", plan)):
         return []
     first, table = remembered

@@ -18,6 +18,7 @@ from svyduck.designs.counting import Units
 from svyduck.designs.covariance import sum_stages
 from svyduck.designs.forms import FormRule, FormSample, as_variance
 from svyduck.designs.multistage import Multistage, MultistageSample
+from svyduck.designs.request import RowRequest
 from svyduck.designs.stages import StageColumns
 from svyduck.designs.strata import Strata, stratum_name
 from svyduck.engines.templates import aggregate, render, select
@@ -55,23 +56,14 @@ class TwoPhase(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str]]:
         return self.first.first_stage
 
-    def store(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
-        return _TwoPhaseSample(self, dataset, columns, complete, strict).recounted()
+    def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
+        return _TwoPhaseSample(self, dataset, request).counted()
 
 
 class _TwoPhaseSample(FormSample):
     """Its table has the whole first phase, of which the selected rows can count."""
 
-    def __init__(
-        self,
-        design: TwoPhase,
-        dataset: Dataset,
-        columns: dict[str, str],
-        complete: str,
-        strict: bool,
-    ) -> None:
+    def __init__(self, design: TwoPhase, dataset: Dataset, request: RowRequest) -> None:
         self._design, self.session, self.fixed_df = design, dataset.session, design.first.df
         texts = {f"second{k}": text for k, text in enumerate(design.strata)}
         keys = {k: dataset.variable(t, exact=True).as_key("stratum") for k, t in texts.items()}
@@ -81,7 +73,9 @@ class _TwoPhaseSample(FormSample):
             "selected": f"coalesce({dataset.variable(design.selected).as_condition()}, FALSE)",
             "chance": dataset.variable(design.probability or "1").as_number("probability"),
         }
-        first = design.first.store(dataset, columns | keys | selection, "TRUE", strict=strict)
+        # The rows are numbered in a copy, so they need none before that.
+        of_first = replace(request.with_columns(keys | selection), complete="TRUE", passes="few")
+        first = design.first.hold(dataset, of_first)
         self._stages = [stage for stage in first.strata if stage.adds_variance]
         self._second = self._count_second(first, second)
         poisson = design.probability is not None
@@ -90,10 +84,10 @@ class _TwoPhaseSample(FormSample):
             rows=first.table,
             second=self._second,
             poisson=poisson,
-            complete=complete,
+            complete=request.complete,
         )
         self.table = self.session.store("rows", sql)
-        self.session.drop(first.table)
+        first.release()
 
         self._first_keys = first.strata[-1].columns.unit_keys
         self.keys = [*self._first_keys, *second.stratum_keys, "row_id", "expansion", "kappa"]
@@ -101,7 +95,9 @@ class _TwoPhaseSample(FormSample):
         self.units = [Units(psus.stratum_keys, psus.own_units), Units(second.stratum_keys, [])]
         kind = f"Poisson ({design.probability})" if poisson else f"{self._second.strata:,} strata"
         description = f"{first.summary.description}; second phase {design.selected}, {kind}"
-        self.summary = replace(first.summary, description=description, indefinite=True)
+        self.summary = replace(
+            first.summary, description=description, indefinite=True, is_counted=False
+        )
 
     def _count_second(self, first: MultistageSample, second: StageColumns) -> Strata:
         design, keys = self._design, second.stratum_keys

@@ -43,6 +43,7 @@ class DuckDBSession:
     """One call's use of a connection, private or the user's."""
 
     shares_work = True
+    reads_files_again = True
 
     def __init__(
         self, connection: Any, progress: Progress, settings: Settings, private: bool

@@ -30,6 +30,8 @@ class Session(Protocol):
     settings: Settings
     shares_work: bool
     """Whether a common table expression is computed once for all its uses."""
+    reads_files_again: bool
+    """Whether that costs little more than reading a stored table."""
 
     def announce(self, activity: str) -> None:
         """Say what the next statements are for, should a progress bar be showing."""

@@ -123,7 +123,8 @@ def _histogram(sample: Sample, names: dict[str, str], groups: int, rule: Rule) -
     placed = dict.fromkeys(columns, "0")
     # With negative weights F can pass q and fall back within a bucket.
     if buckets > 1 and not sample.summary.negative_weights:
-        few = layered(sample.subsample(max(n // 20_000, 1)), [names])
+        ys = {column: names[column] for column in columns}
+        few = layered(sample.subsample(max(n // 20_000, 1), sorted({*ys.values()})), [ys])
         each = [render("deciles", rows=few, y=column) for column in columns]
         for column, low, middle, high in session.fetch(union_all(each)).fill_null(0).rows():
             # Rising in y and bounded, with most of the buckets where most of the values are.

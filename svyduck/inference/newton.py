@@ -65,6 +65,7 @@ def minimize(
     directions: Array | None = None,
     information: Array | None = None,
     tolerance: float = TOLERANCE,
+    most_steps: int = MAX_STEPS,
 ) -> Optimum:
     """Minimize over start + span(directions), or over all values.
 
@@ -77,16 +78,16 @@ def minimize(
         raise NoOptimum("start", step)
     scale, reach = abs(here.deviance), 8.0
     previous, idle, blocked = math.inf, 0, 0
-    for _ in range(MAX_STEPS):
+    for _ in range(most_steps):
         fresh = here.information is not None or objective.is_quadratic
         if here.information is not None:
             information = here.information
         assert information is not None
-        newton = _solve(information, here.score, directions)
+        newton = newton_step(information, here.score, directions)
         if newton is None:
             expected = objective.evaluate(theta, "expected").information
             assert expected is not None
-            newton = _solve(expected, here.score, directions)
+            newton = newton_step(expected, here.score, directions)
         if newton is None:
             raise NoOptimum("boundary" if blocked else "unbounded", step)
         step, size = newton, objective.movement(newton)
@@ -128,9 +129,10 @@ def _is_finite(evaluation: Evaluation) -> bool:
     return math.isfinite(evaluation.deviance) and bool(np.isfinite(evaluation.score).all())
 
 
-def _solve(information: Array, score: Array, directions: Array | None) -> Array | None:
+def newton_step(information: Array, score: Array, directions: Array | None = None) -> Array | None:
+    """None unless the information is positive definite."""
     if directions is not None:
-        step = _solve(directions.T @ information @ directions, directions.T @ score, None)
+        step = newton_step(directions.T @ information @ directions, directions.T @ score, None)
         return None if step is None else directions @ step
     if not is_positive_definite(information, _CONDITION_LIMIT):
         return None

@@ -7,7 +7,9 @@ import numpy as np
 from svyduck.inference.arrays import Array, Integers
 
 _MAX_PASSES = 60
-_TOLERANCE = 1e-6
+# For the most that any replicate is off, as a share of a typical one's distance from the estimate.
+# It is compared with three times the error foreseen.
+TOLERANCE, LARGE_TOLERANCE = 1e-6, 3e-5
 # A replicate that keeps less than this share of the information in some direction has none.
 _VANISHED = 1e-8
 
@@ -16,7 +18,12 @@ Evaluate = Callable[[Integers, Array], Array]
 
 @np.errstate(all="ignore")
 def refit_all(
-    theta: Array, to_coefficients: Array, chosen: Integers, equations: Evaluate, slopes: Evaluate
+    theta: Array,
+    to_coefficients: Array,
+    chosen: Integers,
+    equations: Evaluate,
+    slopes: Evaluate,
+    tolerance: float,
 ) -> Array:
     """Each replicate's coefficients, from a start at `theta`. Those it cannot determine are NaN.
 
@@ -59,7 +66,7 @@ def refit_all(
         stale[back] = ~np.isfinite(sizes[overshot])
         stale[on] = sizes[~overshot] > 0.2 * last_size[on]
         last_step[on], last_size[on] = steps[~overshot], sizes[~overshot]
-        moving = moving[~((np.minimum(sizes, 3 * foreseen) < _TOLERANCE) | at_rounding_error)]
+        moving = moving[~((np.minimum(sizes, 3 * foreseen) < tolerance) | at_rounding_error)]
         if not len(moving):
             break
         left = equations(chosen[moving], thetas[moving])

@@ -92,6 +92,9 @@ class Restricted:
 class Profile(ABC):
     """Solves the model again with some coefficients fixed."""
 
+    def prepare(self, restrictions: Sequence[Restriction]) -> None:  # noqa: B027
+        """These are about to be asked for, from the estimate, and may share their passes."""
+
     @abstractmethod
     def restrict(self, restriction: Restriction, near: Array) -> Restricted:
         """Starting from `near`. Raises ConvergenceError if there is no solution."""
@@ -183,10 +186,10 @@ class Model(ABC):
         return None
 
     def on_rows(
-        self, origin: Origin, method: str, work: Callable[[Refit], Value]
+        self, origin: Origin, method: str, work: Callable[[Refit], Value], *, iterates: bool = False
     ) -> tuple[Value, Log]:
         """Reads the same rows again for some work, and gives the statements too."""
-        return origin.follow_up(_FollowUp(self, method, work))
+        return origin.follow_up(_FollowUp(self, method, work, iterates))
 
     def predictions(self, dataset: Dataset, method: str, kept: Sequence[str]) -> Predictions:
         """For the rows of another dataset, keeping the named columns of it."""
@@ -204,9 +207,12 @@ class _FollowUp(Analysis[Value, tuple[Value, Log]]):
     model: Model
     method: str
     work: Callable[[Refit], Value]
+    iterates: bool
 
     def ask(self, needs: Needs) -> Callable[[Reading], Value]:
         refit = self.model.ask_again(needs, self.method)
+        if self.iterates:
+            needs.passes = "many"
         return lambda reading: self.work(refit(reading))
 
     def result(self, numbers: Value, origin: Origin) -> tuple[Value, Log]:

@@ -85,7 +85,7 @@ def expand(data: ModelRows, columns: list[ModelColumn], pilot: str, pilot_n: int
     mixing = _decorrelate(data, centred, means, pilot, pilot_n)
     mixed = _mixed(mixing)
     if not np.array_equal(mixing, np.eye(len(mixing))):
-        rows = select(select(data.rows, centred, keep=True), mixed)
+        rows = select(select(data.summed, centred, keep=True), mixed)
         largest = {name: f"max(abs({name}))" for name in mixed}
         sizes = np.array(data.session.fetch(aggregate(rows, largest)).row(0))
     unmixing = np.linalg.inv(mixing) * (np.linalg.matrix_power(mixing != 0, len(mixing)) != 0)
@@ -133,7 +133,7 @@ def _centres(data: ModelRows, numeric: list[str]) -> tuple[Array, Array]:
     """Each variable's weighted mean, and its greatest distance from it."""
     ranges = data.ranges
     if unknown := [sql for sql in numeric if sql not in ranges]:
-        ranges = ranges | find_ranges(data.session, data.rows, unknown)[0]
+        ranges = ranges | find_ranges(data.session, data.summed, unknown)[0]
     chosen = [ranges[sql] for sql in numeric]
     sizes = [max(values.high - values.mean, values.mean - values.low) for values in chosen]
     return np.array([values.mean for values in chosen]), np.array(sizes)

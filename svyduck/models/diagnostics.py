@@ -96,7 +96,7 @@ def _round_breaks(least_y: float, greatest_y: float, low: float, high: float) ->
 def compare_unweighted(model: Model, origin: Origin, context: Context) -> Estimates:
     coefficients = model.coefficients
     fit_both = partial(_fit_both, coefficients)
-    (thetas, variance), log = model.on_rows(origin, "compare_unweighted", fit_both)
+    (thetas, variance), log = model.on_rows(origin, "compare_unweighted", fit_both, iterates=True)
     weighted = np.full((len(coefficients.names), len(coefficients.theta)), np.nan)
     weighted[coefficients.kept] = coefficients.to_coefficients
     gaps = np.hstack([weighted, -weighted])

@@ -9,12 +9,13 @@ import numpy as np
 
 from svyduck.designs.equations import Batch, Equations, Scores
 from svyduck.engines.session import Session
-from svyduck.engines.templates import layered
+from svyduck.engines.templates import Without, aggregate, layered
 from svyduck.expressions.calculus import Node, derivative
 from svyduck.expressions.printing import as_layers
 from svyduck.inference.arrays import Array, symmetric
 from svyduck.inference.newton import Evaluation, Information
 from svyduck.models.matrix import ModelMatrix
+from svyduck.models.model_rows import PILOT_ROWS, ModelRows
 from svyduck.totals.products import moments
 from svyduck.totals.vector import RowVector, product
 
@@ -84,13 +85,19 @@ class Likelihood(Equations):
     def to_vector(self) -> Array:
         return np.vstack([predictor.to_vector for predictor in self.predictors])
 
-    def layers(self, theta: Array) -> list[dict[str, str]]:
-        """From the model's rows to the row's terms."""
+    @cached_property
+    def expansion_layers(self) -> list[dict[str, str]]:
+        """From the model's rows to Z."""
         matrices = {id(predictor.matrix): predictor.matrix for predictor in self.predictors}
-        layers = [layer for matrix in matrices.values() for layer in matrix.expansion.layers]
-        for predictor in self.predictors:
-            layers += predictor.layers(theta, self.row_count)
+        return [layer for matrix in matrices.values() for layer in matrix.expansion.layers]
+
+    def term_layers(self, theta: Array) -> list[dict[str, str]]:
+        """From Z to the row's terms."""
+        layers = [layer for p in self.predictors for layer in p.layers(theta, self.row_count)]
         return layers + self.row.layers
+
+    def layers(self, theta: Array) -> list[dict[str, str]]:
+        return self.expansion_layers + self.term_layers(theta)
 
     def scores(self, theta: Array) -> Scores:
         layers, valid = self.layers(theta), self.row.valid
@@ -123,6 +130,22 @@ class MeanDeviance:
     n: int
     weight: float
 
+    @classmethod
+    def of(cls, likelihood: Likelihood, data: ModelRows) -> "MeanDeviance":
+        sized = replace(likelihood, row_count=data.summed_count)
+        return cls(sized, data.session, data.summed, data.summed_count, data.total_weight)
+
+    @classmethod
+    def of_pilot(
+        cls, likelihood: Likelihood, data: ModelRows, weight: float | None = None
+    ) -> "MeanDeviance | None":
+        """On the subsample, if there is one. `weight` is its total, if that is known."""
+        if not data.pilot:
+            return None
+        weight = weight or data.session.fetch(aggregate(data.pilot, {"w": "sum(w)"})).item()
+        sized = replace(likelihood, row_count=PILOT_ROWS)
+        return cls(sized, data.session, data.pilot, PILOT_ROWS, weight) if weight else None
+
     @property
     def is_quadratic(self) -> bool:
         return self.likelihood.row.is_quadratic
@@ -153,6 +176,29 @@ class MeanDeviance:
                 to_vector.T @ summed.totals[0] / weight,
                 None if matrix is None else symmetric(matrix / weight),
             )
+
+    def evaluate_each(self, thetas: Sequence[Array]) -> list[Evaluation]:
+        """The deviance and the score at several points, in one pass."""
+        model, names = self.likelihood, []
+        layers = list(model.expansion_layers)
+        for k, theta in enumerate(thetas):
+            kept = {f"at{k}_{name}": f"w * {name}" for name in ["deviance", *model.row.scores]}
+            added = model.term_layers(theta)
+            layers += [*added, kept, Without(name for layer in added for name in layer)]
+            names.append(list(kept))
+        summed = moments(
+            self.session,
+            layered(self.rows, layers),
+            self.n,
+            model.vector,
+            scalars=[deviance for deviance, *_ in names],
+            multipliers=[model.by_block(scores) for _, *scores in names],
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            return [
+                Evaluation(deviance / self.weight, model.to_vector.T @ total / self.weight, None)
+                for deviance, total in zip(summed.scalars, summed.totals, strict=True)
+            ]
 
     def movement(self, step: Array) -> float:
         return self.likelihood.movement(step)

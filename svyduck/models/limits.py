@@ -31,7 +31,7 @@ def inverted_limits(
     profile = model.profile()
     if profile and (method == "likelihood" or isinstance(profile, Scored)):
         return invert(profile), Log()
-    return model.on_rows(origin, f"A {method} interval", invert)
+    return model.on_rows(origin, f"A {method} interval", invert, iterates=True)
 
 
 def _invert(

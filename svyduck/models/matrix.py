@@ -77,9 +77,8 @@ class Learned:
 
 def learn_matrix(data: ModelRows, values: Sequence[str]) -> Learned:
     columns, weights = data.columns(), []
-    tables = (
-        [(data.pilot, PILOT_ROWS), (data.rows, data.n)] if data.pilot else [(data.rows, data.n)]
-    )
+    tables = [(data.pilot, PILOT_ROWS)] if data.pilot else []
+    tables.append((data.summed, data.summed_count))
     # Columns that are independent in some rows are so in all. Only all rows can show the opposite.
     for rows, n in tables:
         expansion = expand(data, columns, rows, n)
@@ -95,7 +94,7 @@ def learn_matrix(data: ModelRows, values: Sequence[str]) -> Learned:
         raise ExpressionError("Every term is zero in the rows used: nothing can be estimated.")
     matrix = ModelMatrix(data.terms, columns, data.numbers, data.factors, expansion, basis)
     fitted = [basis.to_vector.T @ total for total in totals]
-    return Learned(matrix, fitted, weights[0], rows == data.rows)
+    return Learned(matrix, fitted, weights[0], rows == data.summed)
 
 
 def _first_moments(

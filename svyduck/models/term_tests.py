@@ -40,14 +40,23 @@ def run_tests(
     """Each outcome or the reason that there is none, and the statements that were run."""
 
     def test_each(profile: Profile | None) -> list[Outcome | SvyduckError]:
-        outcomes: list[Outcome | SvyduckError] = []
-        for places, nulls in hypotheses:
+        restrictions: dict[int, Restriction] = {}
+        outcomes: dict[int, Outcome | SvyduckError] = {}
+        for number, (places, nulls) in enumerate(hypotheses):
             try:
-                restriction = _restriction(model.coefficients, places, nulls)
-                outcomes.append(_outcome(model.coefficients, profile, restriction, method, tail, k))
+                restrictions[number] = _restriction(model.coefficients, places, nulls)
+            except Untestable as reason:
+                outcomes[number] = reason
+        if profile:
+            profile.prepare(list(restrictions.values()))
+        for number, restriction in restrictions.items():
+            try:
+                outcomes[number] = _outcome(
+                    model.coefficients, profile, restriction, method, tail, k
+                )
             except (Untestable, ConvergenceError) as reason:
-                outcomes.append(reason)
-        return outcomes
+                outcomes[number] = reason
+        return [outcomes[number] for number in range(len(hypotheses))]
 
     if method != "lrt":
         return test_each(None), Log()

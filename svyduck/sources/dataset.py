@@ -16,7 +16,7 @@ from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.errors import ExpressionError, SourceError
 from svyduck.expressions.compiler import Compiled, compile_text, compile_tree
 from svyduck.expressions.parsing import to_sql
-from svyduck.expressions.quoting import identifier
+from svyduck.expressions.quoting import identifier, stored_without_nan
 from svyduck.expressions.scope import PLAIN, Column, Kind, Scope, SqlType, Traits
 from svyduck.sources.base import Binding, Source
 from svyduck.sources.inputs import Inputs
@@ -212,7 +212,9 @@ def _as_variable(compiled: Compiled, text: str) -> Variable:
     column = compiled.column
     if column is None:
         return Variable(text, compiled.sql, compiled.type, is_column=False)
-    return Variable(text, compiled.sql, compiled.type, column.definition is None, column.traits)
+    name, is_stored = identifier(column.engine_name), column.definition is None
+    with_nan = name if compiled.sql == stored_without_nan(name) else None
+    return Variable(text, compiled.sql, compiled.type, is_stored, column.traits, with_nan)
 
 
 def _scope(session: Session, binding: Binding) -> Scope:

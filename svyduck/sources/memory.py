@@ -2,9 +2,10 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
+Learned = TypeVar("Learned")
 _MOST_ENTRIES = 200
 
 
@@ -27,6 +28,13 @@ class Memory:
             if (version, subject) in self._entries:
                 self._entries.move_to_end((version, subject))
             return self._entries.get((version, subject))
+
+    def learn(self, work: Callable[[], Learned], version: Hashable, *subject: Hashable) -> Learned:
+        """What was kept, or else what the work gives, which is then kept."""
+        learned: Learned | None = self.recall(version, *subject)
+        if learned is None:
+            self.keep(learned := work(), version, *subject)
+        return learned
 
     def keep(self, learned: object, version: Hashable, *subject: Hashable) -> None:
         if version is None:

@@ -17,6 +17,8 @@ class Variable:
     type: SqlType
     is_column: bool
     traits: Traits = PLAIN
+    with_nan: str | None = None
+    """A column of floats as it is, which is quicker to read than with NaN made missing."""
 
     def as_number(self, role: str) -> str:
         if coded := labelled.as_number(self.sql, self.type, self.traits):

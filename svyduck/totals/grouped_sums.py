@@ -8,7 +8,7 @@ import numpy as np
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render
 from svyduck.inference.arrays import Array, Integers
-from svyduck.totals.vector import Factors, cell_count, cell_sql
+from svyduck.totals.vector import Factor, Factors, cell_count, cell_sql
 
 Sum = tuple[Factors, str]
 Found = dict[Sum, tuple[Integers, Array]]
@@ -71,7 +71,11 @@ class _Rollup:
     @property
     def entries(self) -> list[str]:
         pairs = zip(self.starts, self.margins, strict=False)
-        return [f"{start - 1} + {cell_sql(margin)}" for start, margin in pairs]
+        return [f"{start - 1} + {cell_sql(_as_computed(margin))}" for start, margin in pairs]
+
+
+def _as_computed(factors: Factors) -> Factors:
+    return tuple(Factor(factor.column, factor.size) for factor in factors)
 
 
 def _scan(
@@ -84,8 +88,8 @@ def _scan(
     factors = union(*needs)
     if not factors:
         named = {f"sum{j}": f"coalesce({function}({v}), 0)" for j, v in enumerate(values)}
-        row, cell = session.numbers(aggregate(rows, named)).values(), np.zeros(1, dtype=int)
-        return {((), value): (cell, total) for value, total in zip(values, row, strict=True)}
+        row, only = session.numbers(aggregate(rows, named)).values(), np.zeros(1, dtype=int)
+        return {((), value): (only, total) for value, total in zip(values, row, strict=True)}
 
     shared: dict[tuple[int, ...], list[Factors]] = {}
     for margin, places in needs.items():
@@ -95,14 +99,21 @@ def _scan(
         factor.column: f"(cell - 1) // {cell_count(factors[:k])} % {factor.size} + 1"
         for k, factor in enumerate(factors)
     }
-    parts = {"cell": cell_sql(factors), "codes": codes, "values": values, "rollups": rollups}
+    cell = cell_sql(factors)
+    if any(factor.from_dictionary for factor in factors):
+        # The remainder changes nothing, but shows the engine that it can index an array.
+        cell = f"{cell} % {cell_count(factors) + 1}"
+    parts = {"cell": cell, "codes": codes, "values": values, "rollups": rollups}
     flat = (
         (str(part), entry, str(place))
         for part, rollup in enumerate(rollups)
         for entry in rollup.entries
         for place in rollup.places
     )
-    route = {"sparse": cell_count(factors) > row_count, "flat": not session.shares_work and [*flat]}
+    route = {
+        "sparse": 8 * cell_count(factors) > row_count,
+        "flat": not session.shares_work and [*flat],
+    }
     table = session.numbers(render("margins", rows=rows, sum=function, **parts, **route))
     order = np.lexsort((table["place"], table["entry"]))
     by_margin: Found = {}

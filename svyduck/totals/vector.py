@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from svyduck.engines.templates import Lookup
-from svyduck.expressions.quoting import balanced_sum, double, doubles
+from svyduck.expressions.quoting import array, balanced_sum, double, doubles
 from svyduck.inference.arrays import Array, Integers
 
 REPLICATE = "replicate"
 # From here on, a join repays the time that it takes to plan.
 MANY_ROWS = 200_000
 _MOST_MERGED = 2_500
+# A list is searched from its start, so more categories than this are hashed instead.
+MOST_LISTED = 100
 
 
 @dataclass(frozen=True, order=True)
@@ -23,6 +25,11 @@ class Factor:
 
     column: str
     size: int
+    from_dictionary: bool = field(default=False, compare=False)
+    """Whether it is read from Parquet, where a list is indexed once for each distinct value."""
+
+    def from_files(self) -> "Factor":
+        return replace(self, from_dictionary=self.size <= MOST_LISTED)
 
 
 Factors = tuple[Factor, ...]
@@ -36,14 +43,29 @@ def cell_sql(factors: Factors) -> str:
     """A row's cell, from 1, with the first factor varying fastest."""
     if len(factors) < 2:
         return factors[0].column if factors else "1"
-    first, rest = factors[0], cell_sql(factors[1:])
     width = "INTEGER" if cell_count(factors) < 2**31 else "BIGINT"
+    if any(factor.from_dictionary for factor in factors):
+        return f"({' + '.join(_offsets(factors, width))})"
+    first, rest = factors[0], cell_sql(factors[1:])
     return f"({first.column} + {first.size} * (CAST({rest} AS {width}) - 1))"
 
 
+def _offsets(factors: Factors, width: str) -> Iterator[str]:
+    for place, factor in enumerate(factors):
+        first, stride = (0 if place else 1), cell_count(factors[:place])
+        if factor.from_dictionary:
+            offsets = array(str(first + stride * code) for code in range(factor.size))
+            yield f"CAST({offsets} AS {width}[])[{factor.column}]"
+        else:
+            yield f"({first} + {stride} * (CAST({factor.column} AS {width}) - 1))"
+
+
 def as_code(sql: str, count: int) -> str:
-    """As narrow as the codes allow, since they are stored for every row."""
-    return f"CAST({sql} AS {'UTINYINT' if count < 256 else 'INTEGER'})"
+    """As narrow as the codes allow, since they are stored for every row.
+
+    It cannot fail. Saying so lets the engine work on a Parquet file's dictionary.
+    """
+    return f"TRY_CAST({sql} AS {'UTINYINT' if count < 256 else 'INTEGER'})"
 
 
 def in_a_cell(factors: Factors) -> str:
@@ -104,6 +126,12 @@ class RowVector:
             yield block, slice(start, start + block.size)
             start += block.size
 
+    def from_files(self) -> "RowVector":
+        """The same for rows that are read from Parquet each time."""
+        return RowVector(
+            [replace(b, factors=tuple(f.from_files() for f in b.factors)) for b in self.blocks]
+        )
+
     def dot(self, coefficients: Array) -> str:
         """SQL for the inner product, with one vector or with each replicate's row of a matrix."""
         terms = (
@@ -114,7 +142,11 @@ class RowVector:
     def dot_layers(self, coefficients: Array, name: str, row_count: int) -> list[dict[str, str]]:
         """The same as the column `name`, for about so many rows, none of which lacks a code."""
         copies = len(coefficients) if coefficients.ndim == 2 else 1
-        if row_count * copies < MANY_ROWS:
+        is_indexed_once = copies == 1 and all(
+            len(block.factors) < 2 and all(factor.from_dictionary for factor in block.factors)
+            for block in self.blocks
+        )
+        if row_count * copies < MANY_ROWS or is_indexed_once:
             return [{name: self.dot(coefficients)}]
         tables: list[tuple[Block, Array]] = []
         most = min(_MOST_MERGED, 4 * _MOST_MERGED // copies)
@@ -124,15 +156,14 @@ class RowVector:
         layers: list[dict[str, str]] = []
         terms = []
         for k, (block, values) in enumerate(tables):
-            if block.factors:
-                cell, listed = (
-                    cell_sql(block.factors + by_replicate),
-                    doubles(values.ravel().tolist()),
-                )
-                layers.append(Lookup(f"{name}_part{k}", listed, values.size, cell))
-            terms.append(
-                product(f"{name}_part{k}" if block.factors else look_up(values), block.value)
-            )
+            part = f"{name}_part{k}"
+            # In files the engine would join every replicate's column to each row before choosing.
+            if not block.factors or (by_replicate and block.factors[0].from_dictionary):
+                part = look_up(values, block.factors)
+            else:
+                cell, listed = cell_sql(block.factors + by_replicate), values.ravel().tolist()
+                layers.append(Lookup(part, doubles(listed), values.size, cell))
+            terms.append(product(part, block.value))
         return [*layers, {name: balanced_sum(terms)}]
 
 

@@ -177,7 +177,7 @@ def _counts(dataset: Dataset, margin: Margin, name: str) -> _Control:
     return _Control(
         str(margin),
         Block((Factor(name, len(counts)),)),
-        as_code(f"coalesce({classes.code}, 1)", len(counts)),
+        as_code(f"greatest({classes.code}, 1)", len(counts)),
         np.array(counts),
         classes.label,
         [

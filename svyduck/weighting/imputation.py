@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from numbers import Integral
 
+from svyduck.designs.request import RowRequest
 from svyduck.designs.spec import DesignSpec
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render
@@ -55,7 +56,7 @@ class _Imputed(Source):
         number = dataset.number_rows()
         numbered = dataset.rows
         columns = values | keys | {"row_key": number}
-        sample = self.spec.plan.store(dataset, columns, "TRUE", strict=False)
+        sample = self.spec.plan.hold(dataset, RowRequest(columns, passes="copy", strict=False))
         sql = render(
             "hot_deck",
             rows=sample.rows,

@@ -10,12 +10,13 @@ import polars as pl
 from svyduck.engines.templates import render, select
 from svyduck.errors import DesignError, ExpressionError, is_number
 from svyduck.expressions.labelled import label_of
-from svyduck.expressions.quoting import as_decimal, string
+from svyduck.expressions.quoting import array, as_decimal, string
 from svyduck.expressions.scope import Kind
 from svyduck.sources.base import Source
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.query import as_source
 from svyduck.sources.variable import Variable
+from svyduck.totals.vector import MOST_LISTED
 
 MAX_CELLS = 200_000
 
@@ -115,15 +116,7 @@ class Margin:
         if not kept:
             raise DesignError(f"No total is given for {self}. Give one for each category.")
 
-        names = [f"key{j}" for j in range(len(variables))]
-        frame = pl.DataFrame(list(kept), dict.fromkeys(names, pl.String), orient="row")
-        types = {
-            key: _shared_type(variable) for key, variable in zip(names, variables, strict=True)
-        }
-        given = dataset.session.attach("given", frame.with_row_index("place"))
-        table = dataset.session.store("classes", render("listed_classes", given=given, types=types))
-        keys = {k: f"CAST({v.sql} AS {types[k]})" for k, v in zip(names, variables, strict=True)}
-        code = _join(dataset, table, keys, name)
+        code = _code_among(dataset, variables, list(kept), name)
         classes = Classes(variables, [rows[place][:-1] for place in kept.values()], code)
         return classes, [float(rows[place][-1]) for place in kept.values()]
 
@@ -142,6 +135,20 @@ class Margin:
             ) from None
         columns["total"] = total.as_number("column")
         return _fetch_cells(dataset, f"SELECT * FROM {select(given.rows, columns)}", self.by)
+
+
+def _code_among(
+    dataset: Dataset, variables: list[Variable], cells: list[tuple[str, ...]], name: str
+) -> str:
+    """SQL for a row's place from 1 among some cells, whose values are given as text."""
+    types = {f"key{j}": _shared_type(variable) for j, variable in enumerate(variables)}
+    keys = {k: f"CAST({v.sql} AS {types[k]})" for k, v in zip(types, variables, strict=True)}
+    if list(types.values()) == ["VARCHAR"] and len(cells) <= MOST_LISTED:
+        return f"list_position({array(string(text) for [text] in cells)}, {keys['key0']})"
+    frame = pl.DataFrame(cells, dict.fromkeys(types, pl.String), orient="row")
+    given = dataset.session.attach("given", frame.with_row_index("place"))
+    table = dataset.session.store("classes", render("listed_classes", given=given, types=types))
+    return _join(dataset, table, keys, name)
 
 
 def _fetch_cells(dataset: Dataset, sql: str, texts: Sequence[str]) -> list[tuple[Any, ...]]:

@@ -30,7 +30,7 @@ class AdjustedReplicates(ReplicateSample):
     def __init__(self, base: ReplicateSample, chain: Chain, lambdas: list[Array]) -> None:
         self.session, self.table, self.summary = base.session, base.table, base.summary
         self.scaling, self.units, self.fixed_df = base.scaling, base.units, base.fixed_df
-        self.replicate_columns = base.replicate_columns
+        self.is_stored = base.is_stored
         self._base, self._chain, self._lambdas = base, chain, lambdas
 
     def expand(self, rows: str, chosen: Integers) -> str:

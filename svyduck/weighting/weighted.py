@@ -1,5 +1,6 @@
 """A design with weighting steps."""
 
+import copy
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -12,14 +13,16 @@ from svyduck.designs.base import Sample, SamplingPlan
 from svyduck.designs.forms import FormSample
 from svyduck.designs.multistage import MultistageForm, MultistageSample
 from svyduck.designs.replicates.variance import ReplicateSample
+from svyduck.designs.request import RowRequest
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, layered, select
 from svyduck.errors import DesignError
 from svyduck.inference.arrays import Array
 from svyduck.inference.bordered import Bordered
 from svyduck.sources.dataset import Dataset
+from svyduck.sources.memory import Memory
 from svyduck.totals.vector import RowVector
-from svyduck.weighting.chain import BASE_WEIGHT, Chain, Step
+from svyduck.weighting.chain import BASE_WEIGHT, Adjustment, Chain, Step
 from svyduck.weighting.conditioning import check_totals, conditioned
 from svyduck.weighting.replicates import AdjustedReplicates, solve_replicates
 from svyduck.weighting.residuals import Residuals, sensitivities
@@ -50,59 +53,73 @@ class Weighted(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str] | None]:
         return self.base.first_stage
 
-    def store(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
+    def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         dataset = dataset.fork()  # a step may join its classes to the rows
-        session, columns = dataset.session, columns | {"described": dataset.domain}
+        request = request.with_columns({"described": dataset.domain})
         adjustments = [step.bind(dataset, f"step{k}") for k, step in enumerate(self.steps)]
-        for step in adjustments:
-            columns, complete = columns | step.columns, f"{complete} AND {step.condition}"
-        base = self.base.store(dataset, columns, complete, strict=strict)
+        subjects: list[tuple[Hashable, ...]] = [(self.base,)]
+        for step, bound in zip(self.steps, adjustments, strict=True):
+            complete = f"{request.complete} AND {bound.condition}"
+            request = replace(request.with_columns(bound.columns), complete=complete)
+            subjects.append((*subjects[-1], step, bound.categories, bound.targets.tobytes()))
+        is_solved = dataset.memory.recall(dataset.binding.stamps, *subjects[-1]) is not None
+        if request.passes == "few" and not is_solved:
+            request = replace(request, passes="many")
+        base = self.base.hold(dataset, request)
         if base.summary.negative_weights:
             raise DesignError(
                 "Negative weights cannot be adjusted. Give the weight as greatest(weight, 0)."
             )
-        chain, unadjusted = Chain(adjustments, base.summary.rows), base.table
-        memory, version = dataset.memory, base.summary.version.of_design
+        dataset.session.announce("Adjusting weights")
+        return _adjusted(base, adjustments, dataset.memory, subjects[1:])
 
-        session.announce("Adjusting weights")
-        rows = select(base.table, {BASE_WEIGHT: "w"}, "w > 0", keep=True)
-        subject: tuple[Hashable, ...] = (self.base,)
-        jacobians = []
-        for k, step in enumerate(adjustments):
-            subject += (self.steps[k], step.categories, step.targets.tobytes())
-            solved = memory.recall(version, *subject) or _solve_next(session, chain, rows)
-            memory.keep(solved, version, *subject)
-            adjustments[k] = replace(step, vector=solved.vector, targets=solved.targets)
-            chain.lambdas.append(solved.lambdas)
-            jacobians.append(solved.jacobian)
 
-        sample: Sample
-        if isinstance(base, ReplicateSample):
-            lambdas = memory.recall(version, *subject, "replicates")
-            lambdas = lambdas or solve_replicates(base, chain, rows)
-            memory.keep(lambdas, version, *subject, "replicates")
-            sample = AdjustedReplicates(base, chain, lambdas)
-            rows = _store_adjusted(sample, chain, {})
-        else:
-            sample = form = MultistageForm(base) if isinstance(base, MultistageSample) else base
-            assert isinstance(form, FormSample)
-            rows = _store_adjusted(form, chain, sensitivities(chain))
-            form.residuals = Residuals(form, chain, rows, jacobians[0]).of
-        session.drop(unadjusted)
+def _adjusted(
+    base: Sample, steps: list[Adjustment], memory: Memory, subjects: list[tuple[Hashable, ...]]
+) -> Sample:
+    """`subjects` say under what each step is remembered."""
+    session, version = base.session, base.summary.version.of_design
+    chain, unadjusted = Chain(steps, base.summary.rows), copy.copy(base)
+    rows, jacobians = select(base.table, {BASE_WEIGHT: "w"}, "w > 0", keep=True), []
+    for k, subject in enumerate(subjects):
+        solved = memory.learn(partial(_solve_next, session, chain, rows), version, *subject)
+        vector = solved.vector if base.is_stored else solved.vector.from_files()
+        steps[k] = replace(steps[k], vector=vector, targets=solved.targets)
+        chain.lambdas.append(solved.lambdas)
+        jacobians.append(solved.jacobian)
 
-        names = [step.name for step in chain.adjustments]
-        if negative := _count_negative(session, rows):
-            names.append(f"{negative:,} negative weights")
-        sample.summary = replace(
-            sample.summary,
-            description="; ".join([sample.summary.description, *names]),
-            negative_weights=bool(negative),
-            rounding=1e-13,
+    sample: Sample
+    if isinstance(base, ReplicateSample):
+        solve = partial(solve_replicates, base, chain, rows)
+        lambdas = memory.learn(solve, version, *subjects[-1], "replicates")
+        sample = AdjustedReplicates(base, chain, lambdas)
+        rows = _replace_weight(sample, chain, {})
+    else:
+        sample = form = MultistageForm(base) if isinstance(base, MultistageSample) else base
+        assert isinstance(form, FormSample)
+        form.is_stored |= "row_id" in form.keys  # each reading would number the rows anew
+        rows = _replace_weight(form, chain, sensitivities(chain))
+        form.residuals = Residuals(form, chain, rows, jacobians[0]).of
+    unadjusted.release()
+
+    names = [step.name for step in steps]
+    count = partial(_count_negative, session, rows)
+    negative, lowest = memory.learn(count, version, *subjects[-1], "negative")
+    if negative:
+        warnings.warn(
+            f"Linear calibration gives {negative:,} negative weights, down to {lowest:.6g}. "
+            "distance='raking' or 'logit' keeps them positive.",
+            stacklevel=1,
         )
-        sample.describe_steps = partial(_describe, session, chain, sample.table)
-        return sample
+        names.append(f"{negative:,} negative weights")
+    sample.summary = replace(
+        sample.summary,
+        description="; ".join([sample.summary.description, *names]),
+        negative_weights=bool(negative),
+        rounding=1e-13,
+    )
+    sample.describe_steps = partial(_describe, session, chain, sample.table)
+    return sample
 
 
 @dataclass(frozen=True)
@@ -132,7 +149,7 @@ def _solve_next(session: Session, chain: Chain, rows: str) -> _SolvedStep:
     return _SolvedStep(solvable.vector, solvable.targets, lambdas, jacobian)
 
 
-def _store_adjusted(sample: Sample, chain: Chain, more: dict[str, str]) -> str:
+def _replace_weight(sample: Sample, chain: Chain, more: dict[str, str]) -> str:
     """Replaces the sample's table, and returns its rows that have a base weight."""
     layers = chain.layers(chain.lambdas)
     rows = layered(sample.table, [{BASE_WEIGHT: "w"}, *layers, more])
@@ -140,20 +157,14 @@ def _store_adjusted(sample: Sample, chain: Chain, more: dict[str, str]) -> str:
     spent += [f"{step.prefix}_fault" for step in chain.adjustments]
     final = chain.weight(len(chain.adjustments) - 1)
     sql = f"SELECT * EXCLUDE (w, {', '.join(spent)}), {final} AS w FROM {rows}"
-    sample.table = sample.session.store("rows", sql)
+    sample.table = sample.session.store("rows", sql) if sample.is_stored else f"({sql})"
     return select(sample.table, {}, f"{BASE_WEIGHT} > 0", keep=True)
 
 
-def _count_negative(session: Session, rows: str) -> int:
+def _count_negative(session: Session, rows: str) -> tuple[int, float]:
     wanted = {"negative": "count(CASE WHEN w < 0 THEN 1 END)", "lowest": "min(w)"}
     count, lowest = session.fetch(aggregate(rows, wanted)).row(0)
-    if count:
-        warnings.warn(
-            f"Linear calibration gives {count:,} negative weights, down to {lowest:.6g}. "
-            "distance='raking' or 'logit' keeps them positive.",
-            stacklevel=2,
-        )
-    return int(count)
+    return int(count), lowest
 
 
 def _describe(session: Session, chain: Chain, table: str, narrowing: str) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Every estimator on every kind of design, against that design's own definition of variance."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import dense
@@ -8,10 +9,14 @@ import numpy as np
 import pytest
 from definitions import ESTIMATORS
 from design_cases import form_of, second_phase, two_phase
+from polars.testing import assert_frame_equal
 from scipy import stats
 from surveys import assert_close, make_survey
 
 import svyduck as sd
+from svyduck.designs import request
+from svyduck.engines.duckdb_session import DuckDBSession
+from svyduck.models import cells, model_rows
 
 
 def logistic(s, w):
@@ -69,6 +74,29 @@ def test_every_estimator_on_every_design(case, name):
     assert_close(result.table["estimate"], estimate, 1e-7)
     assert_close(result.table["se"], np.sqrt(np.diag(covariance)), 2e-6)
     assert_close(result.cov, covariance, 1e-5)
+
+
+def test_the_routes_for_large_files_on_every_design(case, tmp_path, monkeypatch):
+    """With no copy of the rows, and with the rows summed into cells."""
+    calls = [
+        lambda d: d.mean("y", by="side"),
+        lambda d: d.glm("event ~ x + side", family="binomial"),
+        lambda d: d.glm("event ~ group + side", family="binomial"),
+        lambda d: d.glm("amount ~ group + side", family="gamma", link="log"),
+    ]
+    wanted = [call(case.design.where("z > 0.05")).table for call in calls]
+    spec, path = case.design._spec, tmp_path / "a.parquet"
+    spec.source.data.write_parquet(path)
+    design = case.design._changed(replace(spec, source=sd.read(path))).where("z > 0.05")
+    design.describe()
+    monkeypatch.setattr(DuckDBSession, "fits", lambda session, size: False)
+    monkeypatch.setattr(request, "FEWEST_UNCOPIED", 0)
+    monkeypatch.setattr(model_rows, "PILOT_ROWS", 20)
+    monkeypatch.setattr(cells, "ROWS_PER_CELL", 3)
+    for call, table in zip(calls, wanted, strict=True):
+        result, figures = call(design), ["estimate", "se", "df", "n"]
+        assert_frame_equal(result.table[figures], table[figures], rel_tol=1e-5)
+    assert (case.form is None) == any("svyduck_patterns" in sql for sql in result.sql)
 
 
 def test_what_is_built_on_them_works_on_every_design(case):

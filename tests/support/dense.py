@@ -100,6 +100,8 @@ class Glm:
             working = eta - offset + (y - mean(eta)) / slope(eta)
             self.beta = np.linalg.lstsq(x * root[:, None], working * root, rcond=None)[0]
             proposed = x @ self.beta + offset
+            if np.abs(proposed - eta).max() <= 1e-13 * np.abs(eta).max():
+                break
             eta = np.maximum(proposed, eta / 2) if link == "inverse-square" else proposed
         h = 1e-5 * np.abs(eta).mean()
         observed = (score(eta - h) - score(eta + h)) / (2 * h)

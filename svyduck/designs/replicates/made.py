@@ -10,6 +10,7 @@ from svyduck.designs.base import Sample, SamplingPlan, Tabulation, Totals
 from svyduck.designs.multistage import Multistage, MultistageSample
 from svyduck.designs.replicates.supplied import MAX_REPLICATES, check_rho
 from svyduck.designs.replicates.variance import ReplicateSample, Scaling
+from svyduck.designs.request import RowRequest
 from svyduck.designs.stages import Stage
 from svyduck.designs.strata import stratum_name
 from svyduck.designs.tabulation import CellTotals, store_cells
@@ -58,16 +59,13 @@ class MadeReplicates(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str]]:
         return self.base.first_stage
 
-    def store(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
+    def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         base, first = self.base, self.base.stages[0]
         if not first.unit:
-            dataset = dataset.fork()
+            dataset, request = dataset.fork(), replace(request, passes="copy")
             stage = Stage(dataset.number_rows(), strata=first.strata or None, fpc=first.fpc)
             base = replace(base, stages=(stage,))
-        sample = base.store(dataset, columns, complete, strict=strict)
-        return _MadeSample(self, sample)
+        return _MadeSample(self, base.hold(dataset, request))
 
 
 class _MadeSample(ReplicateSample):
@@ -75,7 +73,7 @@ class _MadeSample(ReplicateSample):
 
     def __init__(self, design: MadeReplicates, base: MultistageSample) -> None:
         self._design, self._base, self._stage = design, base, base.strata[0]
-        self.session, self.table = base.session, base.table
+        self.session, self.table, self.is_stored = base.session, base.table, base.is_stored
         self.units, self.fixed_df = base.units, base.fixed_df
         self._refuse_unsuited()
         sql = render("replicate_units", rows=base.table, stage=self._stage)

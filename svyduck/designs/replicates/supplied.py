@@ -4,20 +4,24 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
 
 from svyduck.designs.base import Sample, SamplingPlan, Summary, Tabulation, Totals, check_df
 from svyduck.designs.counting import Units
+from svyduck.designs.equations import Patterns
 from svyduck.designs.replicates.patterns import matching_columns
 from svyduck.designs.replicates.variance import (
     MOST_AT_ONCE,
+    Expand,
     ReplicateRule,
     ReplicateSample,
     Scaling,
 )
+from svyduck.designs.request import RowRequest
 from svyduck.designs.tabulation import CellTable, CellTotals, store_cells
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, render, select
@@ -82,16 +86,14 @@ class SuppliedReplicates(SamplingPlan):
     def __str__(self) -> str:
         return f"weight={self.weight!r}, replicates={self.replicates!r}, method={self.method!r}"
 
-    def store(
-        self, dataset: Dataset, columns: dict[str, str], complete: str, *, strict: bool = True
-    ) -> Sample:
-        return _Reading(self, dataset, columns).stored(complete)
+    def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
+        return _Reading(self, dataset, request.columns).held(request)
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
         reading, session = _Reading(self, dataset, columns), dataset.session
         count = len(reading.names)
         if _replicates_at_once(tabulation, count) < count:
-            sample = reading.stored("TRUE")
+            sample = reading.held(RowRequest(columns))
             return sample.tabulate(sample.rows, tabulation)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
         facts = reading.facts | dataset.check.sums()
@@ -169,15 +171,21 @@ class _Reading:
             "copies": f"count(CASE WHEN {is_copy} THEN 1 END)",
         }
 
-    def stored(self, complete: str) -> "_SuppliedSample":
-        session = self._dataset.session
-        inside = {"inside": f"coalesce(in_domain AND w > 0 AND {complete}, FALSE)"}
-        table = session.store("rows", f"SELECT * FROM {select(self.rows, inside, keep=True)}")
-        version = self._dataset.check.version(table)
-        summary = self.check(f"({aggregate(table, self.facts, ['inside'])})", version)
-        return _SuppliedSample(
-            session, table, summary, self.scaling, self.names, list(self._columns)
-        )
+    def held(self, request: RowRequest) -> "_SuppliedSample":
+        dataset, count = self._dataset, len(self.names)
+        inside = {"inside": f"coalesce(in_domain AND w > 0 AND {request.complete}, FALSE)"}
+        table = select(self.rows, inside, keep=True)
+        if stored := count > _MOST_COLUMNS or request.needs_copy(dataset, count):
+            table = dataset.session.store("rows", f"SELECT * FROM {table}")
+        version = dataset.check.version(table)
+        if stored:
+            summary = self.check(f"({aggregate(table, self.facts, ['inside'])})", version)
+        else:
+            facts = f"({aggregate(table, self.facts | {'inside': 'TRUE'})})"
+            checked = partial(self.check, facts, version)
+            summary = dataset.memory.learn(checked, version.of_design, "checked", self._design)
+            summary = replace(summary, is_counted=False)
+        return _SuppliedSample(dataset.session, table, summary, self.scaling, self.names, stored)
 
     def check(self, facts: str, version: Version) -> Summary:
         design, count = self._design, len(self.names)
@@ -281,7 +289,7 @@ class _SuppliedSample(ReplicateSample):
     scaling: Scaling
     weights: Sequence[str]
     """SQL for each."""
-    replicate_columns: Sequence[str] = ()
+    is_stored: bool = True
 
     def __post_init__(self) -> None:
         self.units, self.fixed_df = [Units(["whole_sample"], [])], self.summary.df
@@ -291,6 +299,16 @@ class _SuppliedSample(ReplicateSample):
         replicates = self.session.store("replicates", numbers)
         weights = [self.weights[r] for r in chosen]
         return f"({render('replicate_rows', rows=rows, weights=weights, replicates=replicates)})"
+
+    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand]:
+        if len(self.weights) > _MOST_COLUMNS:
+            return super().merged(patterns, chosen)
+        names = [self.weights[r] for r in chosen]
+        sums = {
+            name: f"sum({product(f'CAST({name} AS DOUBLE)', patterns.share)})" for name in names
+        }
+        sql = aggregate(patterns.rows, sums, list(patterns.keys))
+        return self.session.store("patterns", sql), self.expand
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         at_once = _replicates_at_once(tabulation, len(self.weights))

@@ -3,18 +3,20 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
+import polars as pl
 
 from svyduck.designs.base import Sample, Statistics, Tabulation, Totals, Variance
-from svyduck.designs.equations import Batch, Solution
+from svyduck.designs.equations import Batch, Patterns, Solution
+from svyduck.designs.request import FEWEST_UNCOPIED
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import aggregate
 from svyduck.inference.arrays import Array, Integers
-from svyduck.inference.refitting import refit_all
-from svyduck.totals.vector import REPLICATE
+from svyduck.inference.refitting import LARGE_TOLERANCE, TOLERANCE, refit_all
+from svyduck.totals.vector import REPLICATE, product
 
+Expand = Callable[[str, Integers], str]
 _MOST_JACOBIAN_VALUES = 10_000_000
 # Each block of rows costs time for every replicate in the statement, which would be quadratic.
 MOST_AT_ONCE = 80
@@ -116,25 +118,51 @@ class ReplicateSample(Sample):
     def expand(self, rows: str, chosen: Integers) -> str:
         """Each row for each chosen replicate, with `replicate` from 1 and `replicate_weight`."""
 
+    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand]:
+        """A table with the chosen replicates' weights summed in each pattern, and its `expand`."""
+        session, weight = self.session, product("replicate_weight", patterns.share)
+        sums = {"replicate_weight": f"sum({weight})"}
+        summed = aggregate(self.expand(patterns.rows, chosen), sums, [REPLICATE, *patterns.keys])
+        renamed = f"SELECT * EXCLUDE (replicate), replicate AS place FROM ({summed})"
+
+        def expand(rows: str, chosen: Integers, batch: Integers = chosen) -> str:
+            places = {"place": np.searchsorted(batch, chosen) + 1}
+            numbered = pl.DataFrame(places).with_row_index(REPLICATE, offset=1).cast(pl.Int32)
+            return f"(SELECT * FROM {rows} JOIN {session.attach('places', numbered)} USING (place))"
+
+        return session.store("patterns", renamed), expand
+
     def covariance(self, solution: Solution) -> Variance:
-        equations, influence = solution.equations, solution.influence
-
-        def batch(chosen: Integers, thetas: Array) -> Batch:
-            expand, shared = partial(self.expand, chosen=chosen), thetas.ndim == 1
-            return Batch(self.session, solution.rows, expand, self.summary.n, len(chosen), shared)
-
-        def steps(chosen: Integers, thetas: Array) -> Array:
-            return equations.totals(batch(chosen, thetas), thetas) @ influence.T
-
-        def slopes(chosen: Integers, thetas: Array) -> Array:
-            return influence @ equations.jacobians(batch(chosen, thetas), thetas)
-
         self.session.announce("Refitting the replicates")
         count, size = len(self.scaling.scales), len(solution.theta)
         refits, to_coefficients = np.empty((count, size)), solution.to_coefficients
-        for chosen in self.batches(influence.shape[1] ** 2):
-            refits[chosen] = refit_all(solution.theta, to_coefficients, chosen, steps, slopes)
+        for chosen in self.batches(solution.influence.shape[1] ** 2):
+            refits[chosen] = self._refit(solution, chosen)
         notes = [self.scaling.note(failed) for failed in np.isnan(refits).sum(axis=0).tolist()]
         deviations = self.scaling.deviations(to_coefficients @ solution.theta, refits)
         in_theta = np.linalg.solve(to_coefficients, deviations.T)
         return Variance(np.asarray(in_theta @ in_theta.T, dtype=float), notes)
+
+    def _refit(self, solution: Solution, chosen: Integers) -> Array:
+        equations, influence, patterns = solution.equations, solution.influence, solution.patterns
+        rows, n = solution.rows, patterns.count if patterns else self.summary.n
+        expand: Expand = self.expand
+        if patterns:
+            rows, expand = self.merged(patterns, chosen)
+
+        def batch(some: Integers, thetas: Array) -> Batch:
+            shared = thetas.ndim == 1
+            return Batch(self.session, rows, lambda r: expand(r, some), n, len(some), shared)
+
+        def steps(some: Integers, thetas: Array) -> Array:
+            return equations.totals(batch(some, thetas), thetas) @ influence.T
+
+        def slopes(some: Integers, thetas: Array) -> Array:
+            return influence @ equations.jacobians(batch(some, thetas), thetas)
+
+        tolerance = LARGE_TOLERANCE if n >= FEWEST_UNCOPIED else TOLERANCE
+        theta, reported = solution.theta, solution.to_coefficients
+        refits = refit_all(theta, reported, chosen, steps, slopes, tolerance)
+        if patterns:
+            self.session.drop(rows)
+        return refits

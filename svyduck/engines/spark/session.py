@@ -38,6 +38,7 @@ class SparkSession:
     """`shadow` is a private DuckDB session, which holds an empty table for each of Spark's."""
 
     shares_work = False
+    reads_files_again = False
 
     def __init__(self, spark: Any, shadow: DuckDBSession) -> None:
         plan_format.check_version()

@@ -154,7 +154,9 @@ class Program:
         """A subsample, if there are many rows."""
         if (n := sample.summary.n) < 4 * PILOT_ROWS:
             return None
-        return layered(sample.subsample(n // PILOT_ROWS), [self._names])
+        return layered(
+            sample.subsample(n // PILOT_ROWS, sorted({*self._names.values()})), [self._names]
+        )
 
     def refuse_infinite(self, rows: str) -> None:
         """For when the start was not finite, which the data may explain."""

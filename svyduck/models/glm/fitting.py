@@ -104,7 +104,8 @@ class GlmAnalysis(Analysis[Glm, Fit]):
             response=response,
             distribution=distribution,
             matrix=matrix,
-            likelihood=problem.deviance.likelihood,
+            likelihood=replace(problem.deviance.likelihood, row_count=data.n),
+            known=data.known(),
             information=self.information,
             optimum=optimum,
             starts=problem.starts,
@@ -121,11 +122,12 @@ class GlmAnalysis(Analysis[Glm, Fit]):
 
 
 def _variance(data: ModelRows, problem: Problem, theta: Array, bread: Array) -> Variance:
-    likelihood, inverse = problem.deviance.likelihood, np.asarray(np.linalg.inv(bread), dtype=float)
+    likelihood = replace(problem.deviance.likelihood, row_count=data.n)
+    inverse, patterns = np.asarray(np.linalg.inv(bread), dtype=float), data.patterns()
     influence = inverse @ likelihood.to_vector.T / data.total_weight
     to_coefficients = problem.matrix.basis.to_coefficients
     return data.sample.covariance(
-        Solution(theta, data.rows, likelihood, influence, to_coefficients)
+        Solution(theta, data.rows, likelihood, influence, to_coefficients, patterns)
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from svyduck.designs.base import Summary
 from svyduck.designs.equations import Batch, Scores
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double
+from svyduck.inference.anchoring import Anchored, Approach, restricted_approaches
 from svyduck.inference.arrays import Array
-from svyduck.inference.newton import Information, NoOptimum, Optimum
+from svyduck.inference.newton import Evaluation, Information, NoOptimum, Optimum
 from svyduck.inference.restrictions import Restriction
 from svyduck.models.base import (
     Coefficients,
@@ -28,7 +30,7 @@ from svyduck.models.glm.families import Distribution
 from svyduck.models.glm.solver import minimize_from_any
 from svyduck.models.likelihood import Likelihood, MeanDeviance
 from svyduck.models.matrix import ModelMatrix
-from svyduck.models.model_rows import ModelRows, ModelVariables
+from svyduck.models.model_rows import Known, ModelRows, ModelVariables
 from svyduck.sources.dataset import Dataset
 
 
@@ -43,6 +45,7 @@ class Glm(Model):
     distribution: Distribution
     matrix: ModelMatrix
     likelihood: Likelihood
+    known: Known
     information: Information
     optimum: Optimum
     starts: list[Array]
@@ -61,7 +64,7 @@ class Glm(Model):
         return _Quadratic(self.optimum) if self.is_linear else None
 
     def ask_again(self, needs: Needs, method: str) -> Callable[[Reading], Refit]:
-        variables = ModelVariables(needs, self.response, self.matrix.terms)
+        variables = ModelVariables(needs, self.response, self.matrix.terms, self.known)
         return lambda reading: _GlmRefit(self, variables.read(reading))
 
     def predictions(self, dataset: Dataset, method: str, kept: Sequence[str]) -> Predictions:
@@ -95,10 +98,22 @@ class _GlmRefit(Refit):
     def __init__(self, model: Glm, data: ModelRows) -> None:
         self.sample, self.rows, self._model = data.sample, data.rows, model
         self.to_vector = model.likelihood.to_vector
-        self._deviance = MeanDeviance(
-            model.likelihood, data.session, data.rows, data.n, data.total_weight
-        )
+        self._reached: list[tuple[Restriction, Approach]] = []
+        self._data, self._deviance = data, MeanDeviance.of(model.likelihood, data)
         data.session.announce("Fitting again")
+
+    def prepare(self, restrictions: Sequence[Restriction]) -> None:
+        if self._model.is_linear or not self._anchored:
+            return
+        best = self._model.optimum
+        searches = [
+            (restriction.nearest(best.theta, best.information), restriction.free_directions())
+            for restriction in restrictions
+        ]
+        reached = restricted_approaches(
+            self._deviance.evaluate_each, self._anchored, best, searches
+        )
+        self._reached = list(zip(restrictions, reached, strict=True))
 
     def restrict(self, restriction: Restriction, near: Array) -> Restricted:
         model = self._model
@@ -106,8 +121,20 @@ class _GlmRefit(Refit):
             return _Quadratic(model.optimum).restrict(restriction, near)
         starts = [restriction.nearest(near, model.optimum.information)]
         starts += [restriction.nearest(start, np.eye(len(near))) for start in model.starts]
-        best = self._minimize(self._deviance, starts, restriction.free_directions())
+        best = None
+        for prepared, reached in self._reached:
+            if prepared is restriction:
+                best, starts = reached.optimum, [reached.theta, *starts]
+        best = best or self._minimize(self._deviance, starts, restriction.free_directions())
         return Restricted(best.theta, best.deviance - model.optimum.deviance)
+
+    @cached_property
+    def _anchored(self) -> Anchored | None:
+        pilot, best = MeanDeviance.of_pilot(self._model.likelihood, self._data), self._model.optimum
+        if pilot is None:
+            return None
+        whole = Evaluation(best.deviance, np.zeros_like(best.theta), best.information)
+        return Anchored(pilot, best.theta, whole, pilot.evaluate(best.theta, "observed"))
 
     def jacobian(self, theta: Array) -> Array:
         if self._model.is_linear:
@@ -121,7 +148,8 @@ class _GlmRefit(Refit):
         return self._model.likelihood.jacobians(batch, thetas)
 
     def unweighted(self) -> tuple[Array, Array]:
-        plain = replace(self._deviance, rows=equally_weighted(self.rows), weight=self._deviance.n)
+        data, rows = self._data, equally_weighted(self.rows)
+        plain = MeanDeviance(self._model.likelihood, data.session, rows, data.n, data.n)
         theta = self._minimize(plain, [self._model.optimum.theta], None).theta
         return theta, self._information(plain, theta)
 

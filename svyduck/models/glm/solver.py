@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from svyduck.expressions.quoting import double
+from svyduck.inference.anchoring import approach
 from svyduck.inference.arrays import Array
 from svyduck.inference.newton import NoOptimum, Optimum, minimize
 from svyduck.models.glm.families import Distribution
 from svyduck.models.likelihood import Likelihood, LinearPredictor, MeanDeviance, Shrunken
 from svyduck.models.matrix import ModelMatrix, learn_matrix
-from svyduck.models.model_rows import PILOT_ROWS, ModelRows
+from svyduck.models.model_rows import ModelRows
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,8 @@ def set_up(data: ModelRows, distribution: Distribution) -> Problem:
 
     eta = LinearPredictor("eta", matrix, matrix.basis.to_vector, _unit(data, distribution))
     likelihood = Likelihood([eta], distribution.row_terms(), data.n)
-    deviance, pilot = (
-        MeanDeviance(likelihood, data.session, data.rows, data.n, data.total_weight),
-        None,
-    )
-    if data.pilot:
-        small = replace(likelihood, row_count=PILOT_ROWS)
-        pilot = MeanDeviance(small, data.session, data.pilot, PILOT_ROWS, learned.pilot_weight)
+    deviance = MeanDeviance.of(likelihood, data)
+    pilot = MeanDeviance.of_pilot(likelihood, data, learned.pilot_weight)
     return Problem(matrix, deviance, starts, pilot, learned.is_orthonormal)
 
 
@@ -52,12 +48,11 @@ def solve(problem: Problem) -> Optimum:
     if deviance.is_quadratic:
         known = np.eye(len(starts[0])) if problem.orthonormal else None
         return minimize(deviance, starts[0], information=known)
-    if problem.pilot and (warm := _warm_start(problem.pilot, starts)):
-        try:
-            return minimize(deviance, warm.theta, information=warm.information)
-        except NoOptimum as failure:
-            if failure.reason != "start":
-                raise
+    if problem.pilot and (warm := _warm_start(problem.pilot, starts)) is not None:
+        reached = approach(deviance, problem.pilot, warm, problem.matrix.basis.to_coefficients)
+        if reached.optimum:
+            return reached.optimum
+        starts = [reached.theta, *starts]
     return minimize_from_any(deviance, starts)
 
 
@@ -74,7 +69,7 @@ def minimize_from_any(
     return minimize(deviance, starts[-1], directions=directions)
 
 
-def _warm_start(pilot: MeanDeviance, starts: list[Array]) -> Optimum | None:
+def _warm_start(pilot: MeanDeviance, starts: list[Array]) -> Array | None:
     """A subsample may be separated when the data are not, so its failure means nothing."""
     for start in starts:
         first = pilot.evaluate(start, "expected")
@@ -82,7 +77,7 @@ def _warm_start(pilot: MeanDeviance, starts: list[Array]) -> Optimum | None:
             strength = 0.003 * float(np.median(np.diag(first.information)))
             try:
                 shrunken = Shrunken(pilot, start, strength)
-                return minimize(shrunken, start, information=first.information, tolerance=0.5)
+                return minimize(shrunken, start, information=first.information, tolerance=0.5).theta
             except NoOptimum:
                 return None
     return None

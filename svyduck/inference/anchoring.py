@@ -1,0 +1,135 @@
+"""Minimizes a deviance in few passes over its rows, with a subsample doing the work between them.
+
+A pass gives the deviance's value, slope and curvature at one point. The subsample supplies only
+what those leave out, which is how the curvature changes. So its error is a small share of a term
+that is itself small.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from svyduck.inference.arrays import Array
+from svyduck.inference.newton import (
+    Evaluation,
+    Information,
+    NoOptimum,
+    Objective,
+    Optimum,
+    minimize,
+    newton_step,
+)
+
+_MOST_PASSES = 5
+# Each point adds its own layers to the statement, and the engine limits their depth.
+_MOST_SHARING = 12
+# The relative errors that are aimed at, which are within those that the manual states.
+_IN_STANDARD_ERRORS, _IN_RISE = 3e-6, 1e-5
+# The last step may move no row's prediction further, which bounds its own error by the square.
+_LAST_MOVEMENT = 3e-3
+
+
+class Anchored:
+    """The subsample's deviance, plus the quadratic that makes it agree with `whole` at `anchor`."""
+
+    is_quadratic = False
+
+    def __init__(self, subsample: Objective, anchor: Array, whole: Evaluation, part: Evaluation):
+        """`part` is the subsample's own evaluation there. Both have their information."""
+        assert whole.information is not None and part.information is not None
+        self._subsample, self._anchor, self._whole = subsample, anchor, whole
+        self._level, self._slope = whole.deviance - part.deviance, whole.score - part.score
+        self._curvature = whole.information - part.information
+
+    def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
+        away = theta - self._anchor
+        if not away.any():
+            return self._whole
+        part, bend = self._subsample.evaluate(theta, information), self._curvature @ away
+        return Evaluation(
+            part.deviance + self._level - float((2 * self._slope - bend) @ away),
+            part.score + self._slope - bend,
+            None if part.information is None else part.information + self._curvature,
+        )
+
+    def movement(self, step: Array) -> float:
+        return self._subsample.movement(step)
+
+
+@dataclass(frozen=True)
+class Approach:
+    """Where the passes have led. Without an `optimum`, plain Newton steps must go on from there."""
+
+    theta: Array
+    optimum: Optimum | None = None
+
+
+def approach(whole: Objective, subsample: Objective, start: Array, reported: Array) -> Approach:
+    """`reported` maps θ to the coefficients whose standard errors must be right."""
+    theta, best, carried = start, Approach(start), None
+    least, previous = np.inf, np.inf
+    for _ in range(_MOST_PASSES):
+        here = whole.evaluate(theta, "observed")
+        assert here.information is not None
+        step = newton_step(here.information, here.score) if here.deviance <= least else None
+        if step is None or not np.isfinite(step).all():
+            break
+        best, least = Approach(theta), here.deviance + 1e-11 * abs(here.deviance)
+        size = whole.movement(step)
+        if size < _IN_STANDARD_ERRORS:
+            gain = float(here.score @ step)
+            return Approach(theta, Optimum(theta + step, here.deviance - gain, here.information))
+        try:
+            anchored = Anchored(subsample, theta, here, subsample.evaluate(theta, "observed"))
+            ahead = minimize(anchored, theta, tolerance=min(size / 10, 0.1), most_steps=6)
+        except NoOptimum:
+            break
+        if carried is not None and size < _LAST_MOVEMENT:
+            # The last carry shows how well the subsample stands in, and the error goes by the step.
+            error = _change_in_errors(carried, here.information, reported) * size / previous
+            if error < _IN_STANDARD_ERRORS:
+                return Approach(theta, ahead)
+        theta, carried, previous = ahead.theta, ahead.information, size
+    return best
+
+
+def restricted_approaches(
+    evaluate_each: Callable[[Sequence[Array]], list[Evaluation]],
+    anchored: Anchored,
+    best: Optimum,
+    searches: Sequence[tuple[Array, Array]],
+) -> list[Approach]:
+    """The same within each start + span(directions), in passes that they share.
+
+    `anchored` is at the unrestricted `best`. Only the rise in deviance has to be right, and the
+    Newton decrement corrects it.
+    """
+    reached, near = [Approach(start) for start, _ in searches], {}
+    for k, (start, directions) in enumerate(searches):
+        with suppress(NoOptimum):
+            near[k] = minimize(anchored, start, directions=directions, tolerance=0.3, most_steps=12)
+    waiting = [(k, optimum.theta, 0) for k, optimum in near.items()]
+    while waiting:
+        batch, waiting = waiting[:_MOST_SHARING], waiting[_MOST_SHARING:]
+        evaluations = evaluate_each([theta for _, theta, _ in batch])
+        for (k, theta, passes), here in zip(batch, evaluations, strict=True):
+            step = newton_step(near[k].information, here.score, searches[k][1])
+            if step is None or not np.isfinite([here.deviance, *step]).all():
+                continue
+            gain, rise = float(here.score @ step), here.deviance - best.deviance
+            # The decrement is as good as the carried Hessian, and a tenth of that may be wrong.
+            if gain / 10 <= _IN_RISE * rise + 1e-15 * abs(here.deviance):
+                optimum = Optimum(theta + step, here.deviance - gain, near[k].information)
+                reached[k] = Approach(theta, optimum)
+            elif passes < _MOST_PASSES:
+                waiting.append((k, theta + step, passes + 1))
+    return reached
+
+
+def _change_in_errors(first: Array, second: Array, reported: Array) -> float:
+    """The most that a standard error would change, relatively, between two Hessians."""
+    influence = np.linalg.solve(second, reported.T)
+    change = ((first - second) @ influence * influence).sum(axis=0)
+    return float(np.abs(change / (reported.T * influence).sum(axis=0)).max())

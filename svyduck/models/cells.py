@@ -1,0 +1,68 @@
+"""Sums rows with the same values into cells, where a model's variables have few combinations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from svyduck.designs.equations import Patterns
+from svyduck.engines.session import Session
+from svyduck.engines.templates import aggregate, select
+from svyduck.expressions.quoting import double
+
+# Cells repay the pass that makes them if each stands for this many rows.
+ROWS_PER_CELL = 8
+_ROWS_LOOKED_AT = 60_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A stored table of `count` combinations of values, with the total `w` of so many `rows`."""
+
+    table: str
+    count: int
+    rows: int
+
+
+def has_few_cells(session: Session, rows: str, keys: Sequence[str], row_count: int) -> bool:
+    return _likely_cells(session, rows, keys) * ROWS_PER_CELL <= row_count
+
+
+def store_cells(session: Session, rows: str, keys: Sequence[str]) -> Cells | None:
+    """None if they turn out to be many after all."""
+    sums = {"w": "sum(w)", "row_count": "count(*)"}
+    table = session.store("cells", aggregate(rows, sums, list(keys)))
+    counts = {"cells": "count(*)", "n": "CAST(coalesce(sum(row_count), 0) AS BIGINT)"}
+    cells = Cells(table, *session.fetch(aggregate(table, counts)).row(0))
+    if 2 * cells.count <= cells.rows:
+        return cells
+    session.drop(table)
+    return None
+
+
+def _likely_cells(session: Session, rows: str, keys: Sequence[str]) -> float:
+    """How many combinations all the rows have, by Chao's estimate from the first of them.
+
+    It falls short for sorted rows, which costs the time of a pass and changes no result.
+    """
+    first = f"(SELECT {', '.join(keys)} FROM {rows} LIMIT {_ROWS_LOOKED_AT})"
+    counts = f"({aggregate(first, {'times': 'count(*)'}, list(keys))})"
+    wanted = {f"seen{k}": f"count(CASE WHEN times = {k} THEN 1 END)" for k in (1, 2)}
+    once, twice, seen = session.fetch(aggregate(counts, wanted | {"seen": "count(*)"})).row(0)
+    return float(seen + once * (once - 1) / (2 * (twice + 1)))
+
+
+def at_both_ends(
+    session: Session, rows: str, n: int, keys: Sequence[str], ends: tuple[float, float]
+) -> Patterns | None:
+    """For a response `y` with many values, and equations that are linear in it.
+
+    A row then counts as two, at the least and the greatest y, which share its weight so as to
+    average its own. None unless the other `keys` have few combinations.
+    """
+    count = 2 * int(_likely_cells(session, rows, keys))
+    if count * ROWS_PER_CELL > n:
+        return None
+    low, high = map(double, ends)
+    distance = f"CASE WHEN y_end = {high} THEN y - {low} ELSE {high} - y END"
+    both = f"{rows} CROSS JOIN (SELECT unnest([{low}, {high}]) AS y_end)"
+    shared = select(both, {"share": f"{distance} / ({high} - {low})"}, keep=True)
+    return Patterns(f"(SELECT * REPLACE (y_end AS y) FROM {shared})", ["y", *keys], count, "share")

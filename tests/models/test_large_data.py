@@ -1,0 +1,197 @@
+"""The routes that large files take, against the dense calculation on data that strain them."""
+
+import dense
+import numpy as np
+import polars as pl
+import pytest
+from dense import Level
+from polars.testing import assert_frame_equal
+from scipy import special, stats
+
+import svyduck as sd
+from svyduck.engines.duckdb_session import DuckDBSession
+
+ROWS = 420_000
+TERMS = ["x", "income", "group", "side"]
+
+
+@pytest.fixture(autouse=True)
+def too_large_for_memory(monkeypatch):
+    monkeypatch.setattr(DuckDBSession, "fits", lambda session, size: False)
+
+
+class Logistic(dense.Glm):
+    """By Newton's method, which unlike least squares bears probabilities of 0 and 1."""
+
+    def __init__(self, x, y, w):
+        self.beta, step = np.zeros(x.shape[1]), np.inf
+        while np.abs(step).max() > 1e-11:
+            eta = x @ self.beta
+            self.scores = x * (w * (y - special.expit(eta)))[:, None]
+            information = x.T @ (x * (w * stats.logistic.pdf(eta))[:, None])
+            step = np.linalg.solve(information, self.scores.sum(axis=0))
+            self.beta += step
+        self.information = {"observed": information}
+        self.deviance = 2 * w @ (np.logaddexp(0, eta) - y * eta)
+
+
+def sample(strain="none", seed=0):
+    random = np.random.default_rng(seed)
+    stratum, psu = random.integers(0, 10, ROWS), random.integers(0, 4, ROWS)
+    x, income = random.normal(size=ROWS), random.lognormal(1, 0.8, ROWS)
+    group = random.choice(["a", "b", "c", "d"], ROWS, p=[0.6, 0.3, 0.09, 0.01])
+    w = random.lognormal(0, 3 if strain == "extreme weights" else 0.5, ROWS)
+    eta = -1 + 0.5 * x + 0.04 * income + 0.4 * (group == "b")
+    eta += random.normal(0, 0.2, (10, 4))[stratum, psu]
+    if strain == "near separation":
+        eta += 12 * x + 9 * (group == "d")
+    event = random.random(ROWS) < special.expit(eta)
+    if strain == "a rare category":
+        group[:4], event[:4] = "e", [True, False, False, True]
+    if strain == "an outlier":
+        income[0], event[0] = 3e3, False
+        x[1], event[1] = -400, True
+    frame = pl.DataFrame(
+        {
+            "stratum": stratum,
+            "psu": psu,
+            "w": w,
+            "x": x,
+            "income": income,
+            "group": group,
+            "side": random.choice(["left", "right"], ROWS),
+            "event": event.astype(int),
+            "visits": random.poisson(np.exp(eta.clip(-3, 3) / 2)),
+            "amount": 1e6 + eta + random.normal(size=ROWS),
+        }
+    )
+    return frame.sort("group", "x") if strain == "sorted" else frame
+
+
+def design_of(frame, folder):
+    folder.mkdir(exist_ok=True)
+    for number, part in enumerate(frame.iter_slices(150_000)):
+        part.write_parquet(folder / f"{number}.parquet")
+    return sd.Design(folder, strata="stratum", psu="psu", weight="w")
+
+
+def truth_of(frame, y, terms, family, link):
+    data = dense.matrix(frame, *terms), frame[y].to_numpy(), frame["w"].to_numpy()
+    return Logistic(*data) if link == "logit" else dense.Glm(*data, family, link)
+
+
+def assert_as_the_manual_states(fit, frame, truth):
+    levels = [Level(frame["stratum"].to_numpy(), frame["psu"].to_numpy(), np.full(ROWS, np.inf))]
+    errors = np.sqrt(np.diag(truth.covariance(levels)))
+    assert (np.abs(fit.table["estimate"].to_numpy() - truth.beta) < 1e-3 * errors).all()
+    assert fit.table["se"].to_numpy() == pytest.approx(errors, rel=1e-5)
+
+
+def passes(result):
+    return sum("read_parquet" in statement for statement in result.sql)
+
+
+def is_copied(result):
+    return any("svyduck_rows_" in statement for statement in result.sql)
+
+
+@pytest.mark.parametrize(
+    "strain",
+    ["none", "sorted", "a rare category", "near separation", "extreme weights", "an outlier"],
+)
+def test_a_logistic_fit_is_as_close_as_the_manual_states(tmp_path, strain):
+    frame = sample(strain)
+    fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(TERMS)}", family="binomial")
+    assert_as_the_manual_states(fit, frame, truth_of(frame, "event", TERMS, "binomial", "logit"))
+    assert not is_copied(fit)
+
+
+@pytest.mark.parametrize(
+    ("y", "family", "link"),
+    [
+        ("amount", "gaussian", "identity"),
+        ("visits", "poisson", "log"),
+        ("event", "binomial", "probit"),
+    ],
+)
+def test_other_families_in_a_domain_with_gaps(tmp_path, y, family, link):
+    frame = sample("sorted")
+    gappy = frame.with_columns(
+        x=pl.when(pl.col("x") > 2.5).then(np.nan).otherwise("x"),
+        side=pl.when(pl.col("income") < 20).then("side"),
+    )
+    design = design_of(gappy, tmp_path).where("NOT (stratum = 0 AND psu = 0)")
+    fit = design.glm(f"{y} ~ {' + '.join(TERMS)}", family=family, link=link)
+    used = (pl.col("x") <= 2.5) & (pl.col("income") < 20) & (pl.col("stratum") + pl.col("psu") > 0)
+    frame = frame.with_columns(w=pl.col("w") * used)
+    assert_as_the_manual_states(fit, frame, truth_of(frame, y, TERMS, family, link))
+    assert (fit.table["n"][0], fit.table["df"][0]) == ((frame["w"] > 0).sum(), 29)
+
+
+def test_tests_share_their_passes_and_give_the_rise_in_deviance(tmp_path):
+    frame = sample()
+    fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(TERMS)}", family="binomial")
+    copied = sd.Design(frame, strata="stratum", psu="psu", weight="w")
+    full, table = (
+        truth_of(frame, "event", TERMS, "binomial", "logit"),
+        fit.anova(tail="first-order"),
+    )
+    for term, statistic, df in table["term", "statistic", "df"].rows():
+        smaller = truth_of(frame, "event", [t for t in TERMS if t != term], "binomial", "logit")
+        rise = (smaller.deviance - full.deviance) / frame["w"].mean()
+        test = fit.test(term, tail="first-order")
+        assert statistic == pytest.approx(test.statistic, rel=1e-6) and passes(test) <= 4
+        assert statistic * df * np.mean(test.design_effects) == pytest.approx(rise, rel=1e-5)
+    again = copied.glm(f"event ~ {' + '.join(TERMS)}", family="binomial").anova(tail="first-order")
+    assert_frame_equal(table, again, rel_tol=1e-5)
+
+
+def test_row_order_and_the_split_into_files_change_nothing(tmp_path):
+    fits = [
+        design_of(sample(strain), tmp_path / strain).glm("event ~ x + group", family="binomial")
+        for strain in ("none", "sorted")
+    ]
+    assert_frame_equal(fits[0].table, fits[1].table, rel_tol=1e-10)
+
+
+def test_few_combinations_are_summed_once(tmp_path):
+    frame = sample("a rare category")
+    fit = design_of(frame, tmp_path).glm("event ~ group + side", family="binomial")
+    truth = truth_of(frame, "event", ["group", "side"], "binomial", "logit")
+    assert_as_the_manual_states(fit, frame, truth)
+    assert fit.table["n"][0] == ROWS and passes(fit) <= 5
+    assert passes(fit.test("group")) <= 2
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"w": None}, sd.DesignError, "weight 'w' is missing"),
+        ({"w": -9.0}, sd.DesignError, "negative"),
+        ({"psu": None}, sd.DesignError, "'psu' is missing"),
+        ({"stratum": 77}, sd.DesignError, "lonely"),
+        ({"x": np.inf}, sd.ExpressionError, "'x' is infinite"),
+        ({"event": 2}, sd.ExpressionError, "has the value 2"),
+        ({"group": "alone"}, sd.ConvergenceError, "alone"),
+    ],
+)
+def test_one_bad_row_is_still_found(tmp_path, change, error, words):
+    frame, [(column, value)] = sample(), change.items()
+    frame[ROWS - 1, column] = value
+    with pytest.raises(error, match=words):
+        design_of(frame, tmp_path).glm("event ~ x + group", family="binomial")
+
+
+def test_replicates_are_as_close(tmp_path):
+    frame, random = sample(), np.random.default_rng(1)
+    w = frame["w"].to_numpy()
+    weights = w[:, None] * random.choice([0.3, 1, 1.7], (ROWS, 6))
+    frame.hstack(pl.DataFrame(weights, [f"r{k}" for k in range(6)])).write_parquet(
+        tmp_path / "a.pq"
+    )
+    design = sd.ReplicateDesign(tmp_path / "a.pq", weight="w", replicates=r"r\d", method="sdr")
+    fit = design.glm("event ~ x + group", family="binomial")
+    x, y = dense.matrix(frame, "x", "group"), frame["event"].to_numpy()
+    full, *others = (Logistic(x, y, each).beta for each in [w, *weights.T])
+    errors = np.sqrt(4 / 6 * ((others - full) ** 2).sum(axis=0))
+    assert fit.table["se"].to_numpy() == pytest.approx(errors, rel=1e-5) and not is_copied(fit)
