@@ -11,7 +11,7 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array
-from svyduck.totals.products import moments
+from svyduck.totals.products import Moments, moments
 from svyduck.totals.vector import REPLICATE, Factor, RowValues, RowVector, product
 
 
@@ -54,18 +54,27 @@ class Batch:
 
     def products(self, scores: Scores, factors: Sequence[Sequence[str]] | None = None) -> Array:
         """Σ weight·multiplier·x·x', where each pair of blocks may have a factor of its own."""
+        return np.asarray(self.moments(scores, [], factors).matrix)
+
+    def moments(
+        self,
+        scores: Scores,
+        multipliers: Sequence[Sequence[str]],
+        factors: Sequence[Sequence[str]] | None,
+    ) -> Moments:
+        """The `products`, and in the same pass some totals with a multiplier for each block."""
         weight: str | list[list[str]] = "batch_weight"
         if factors is not None:
             weight = [[product("batch_weight", factor) for factor in row] for row in factors]
-        summed = moments(
+        return moments(
             self.session,
             self._weighted(scores),
             self.n * self.count,
             scores.vector,
+            multipliers=[[product("batch_weight", m) for m in each] for each in multipliers],
             weight=weight,
             by=Factor(REPLICATE, self.count),
         )
-        return np.asarray(summed.matrix)
 
     def _weighted(self, scores: Scores) -> str:
         if self.shared:
@@ -94,6 +103,10 @@ class Equations(ABC):
     @abstractmethod
     def jacobians(self, batch: Batch, thetas: Array) -> Array:
         """Minus the derivative of U in θ, under each set of weights."""
+
+    def totals_and_jacobians(self, batch: Batch, theta: Array) -> tuple[Array, Array]:
+        """Some equations can sum both in one pass."""
+        return self.totals(batch, theta), self.jacobians(batch, theta)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Solves one model under many sets of weights, all of them advancing in each pass."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,23 +17,32 @@ _VANISHED = 1e-8
 Evaluate = Callable[[Integers, Array], Array]
 
 
+@dataclass(frozen=True)
+class Start:
+    """The full sample's estimate, and each replicate's equations and slopes there."""
+
+    theta: Array
+    equations: Array
+    slopes: Array
+
+
 @np.errstate(all="ignore")
 def refit_all(
-    theta: Array,
+    start: Start,
     to_coefficients: Array,
     chosen: Integers,
     equations: Evaluate,
     slopes: Evaluate,
     tolerance: float,
 ) -> Array:
-    """Each replicate's coefficients, from a start at `theta`. Those it cannot determine are NaN.
+    """Each replicate's coefficients. Those it cannot determine are NaN.
 
     Both functions are premultiplied by the full sample's inverse Jacobian, so that `slopes` is
     near the identity. A replicate keeps its own Jacobian for as long as its steps shrink fast.
     """
+    theta, left = start.theta, start.equations
     count, size = len(chosen), len(theta)
     thetas, inverses = np.tile(theta, (count, 1)), np.zeros((count, size, size))
-    left = equations(chosen, theta)
     # About a replicate's distance from the full fit, but above the rounding error.
     scale = np.maximum(np.abs(left).mean(axis=0), 1e-6 * np.abs(theta) + 1e-9 * np.abs(theta).max())
     scale = np.where(scale > 0, scale, 1)
@@ -42,7 +52,9 @@ def refit_all(
     for passes in range(_MAX_PASSES):
         # Outside the model's range there is no Jacobian to be had, and the step is taken back.
         if len(renewed := moving[stale[moving] & np.isfinite(left).all(axis=1)]):
-            jacobians = slopes(chosen[renewed], thetas[renewed] if passes else theta)
+            jacobians = (
+                slopes(chosen[renewed], thetas[renewed]) if passes else start.slopes[renewed]
+            )
             for r, matrix in zip(renewed, jacobians, strict=True):
                 inverse, flat = _invert(matrix * scale / scale[:, None])
                 inverses[r] = inverse * scale[:, None] / scale

@@ -131,7 +131,7 @@ def orthonormalize(expansion: Expansion, gram: Array) -> Basis:
 
 def _centres(data: ModelRows, numeric: list[str]) -> tuple[Array, Array]:
     """Each variable's weighted mean, and its greatest distance from it."""
-    ranges = data.ranges
+    ranges = data.known.ranges
     if unknown := [sql for sql in numeric if sql not in ranges]:
         ranges = ranges | find_ranges(data.session, data.summed, unknown)[0]
     chosen = [ranges[sql] for sql in numeric]

@@ -108,9 +108,18 @@ class Likelihood(Equations):
         return Scores(layers, RowVector(blocks), valid=valid)
 
     def jacobians(self, batch: Batch, thetas: Array) -> Array:
-        terms = Scores(self.layers(thetas), self.vector, valid=self.row.valid)
-        factors = self.by_block([self.by_block(row) for row in self.row.information["observed"]])
-        return batch.products(terms, factors) @ self.to_vector
+        return batch.products(self._terms(thetas), self._observed) @ self.to_vector
+
+    def totals_and_jacobians(self, batch: Batch, theta: Array) -> tuple[Array, Array]:
+        summed = batch.moments(self._terms(theta), [self.by_block(self.row.scores)], self._observed)
+        return summed.totals[0], np.asarray(summed.matrix) @ self.to_vector
+
+    def _terms(self, theta: Array) -> Scores:
+        return Scores(self.layers(theta), self.vector, valid=self.row.valid)
+
+    @property
+    def _observed(self) -> list[list[str]]:
+        return self.by_block([self.by_block(row) for row in self.row.information["observed"]])
 
     def by_block(self, by_predictor: Sequence[Any]) -> list[Any]:
         pairs = zip(self.predictors, by_predictor, strict=True)

@@ -13,7 +13,7 @@ from svyduck.models.basis import Basis, Expansion, expand, orthonormalize
 from svyduck.models.coding import ModelColumn
 from svyduck.models.curves import NumberColumns
 from svyduck.models.local_scales import localize
-from svyduck.models.model_rows import PILOT_ROWS, ModelRows
+from svyduck.models.model_rows import ModelRows
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.products import moments
 from svyduck.totals.vector import Factor
@@ -77,10 +77,8 @@ class Learned:
 
 def learn_matrix(data: ModelRows, values: Sequence[str]) -> Learned:
     columns, weights = data.columns(), []
-    tables = [(data.pilot, PILOT_ROWS)] if data.pilot else []
-    tables.append((data.summed, data.summed_count))
     # Columns that are independent in some rows are so in all. Only all rows can show the opposite.
-    for rows, n in tables:
+    for rows, n in data.smallest_first():
         expansion = expand(data, columns, rows, n)
         weight, gram, totals = _first_moments(data.session, expansion, rows, n, values)
         if local := localize(expansion, gram):

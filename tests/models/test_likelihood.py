@@ -17,7 +17,7 @@ from svyduck.expressions.formula import parse_terms
 from svyduck.inference.newton import minimize
 from svyduck.models.likelihood import Likelihood, LinearPredictor, MeanDeviance, RowTerms
 from svyduck.models.matrix import learn_matrix
-from svyduck.models.model_rows import ModelVariables
+from svyduck.models.model_variables import ModelVariables
 from svyduck.sources.dataset import open_dataset
 from svyduck.sources.query import as_source
 

@@ -13,7 +13,7 @@ from svyduck.designs.request import FEWEST_UNCOPIED
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import aggregate
 from svyduck.inference.arrays import Array, Integers
-from svyduck.inference.refitting import LARGE_TOLERANCE, TOLERANCE, refit_all
+from svyduck.inference.refitting import LARGE_TOLERANCE, TOLERANCE, Start, refit_all
 from svyduck.totals.vector import REPLICATE, product
 
 Expand = Callable[[str, Integers], str]
@@ -162,7 +162,9 @@ class ReplicateSample(Sample):
 
         tolerance = LARGE_TOLERANCE if n >= FEWEST_UNCOPIED else TOLERANCE
         theta, reported = solution.theta, solution.to_coefficients
-        refits = refit_all(theta, reported, chosen, steps, slopes, tolerance)
+        totals, jacobians = equations.totals_and_jacobians(batch(chosen, theta), theta)
+        start = Start(theta, totals @ influence.T, influence @ jacobians)
+        refits = refit_all(start, reported, chosen, steps, slopes, tolerance)
         if patterns:
             self.session.drop(rows)
         return refits

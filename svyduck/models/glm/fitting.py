@@ -22,7 +22,8 @@ from svyduck.models.glm.failures import no_estimate
 from svyduck.models.glm.families import Distribution
 from svyduck.models.glm.model import Glm
 from svyduck.models.glm.solver import Problem, set_up, solve
-from svyduck.models.model_rows import ModelRows, ModelVariables
+from svyduck.models.model_rows import ModelRows
+from svyduck.models.model_variables import ModelVariables
 from svyduck.models.term_lookup import TermLookup
 
 DfRule = Literal["design", "residual"]
@@ -105,7 +106,7 @@ class GlmAnalysis(Analysis[Glm, Fit]):
             distribution=distribution,
             matrix=matrix,
             likelihood=replace(problem.deviance.likelihood, row_count=data.n),
-            known=data.known(),
+            known=data.known,
             information=self.information,
             optimum=optimum,
             starts=problem.starts,

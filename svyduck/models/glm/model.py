@@ -30,7 +30,8 @@ from svyduck.models.glm.families import Distribution
 from svyduck.models.glm.solver import minimize_from_any
 from svyduck.models.likelihood import Likelihood, MeanDeviance
 from svyduck.models.matrix import ModelMatrix
-from svyduck.models.model_rows import Known, ModelRows, ModelVariables
+from svyduck.models.model_rows import Known, ModelRows
+from svyduck.models.model_variables import ModelVariables
 from svyduck.sources.dataset import Dataset
 
 

@@ -1,0 +1,193 @@
+"""Asks for the columns that a formula uses, with categories as codes, and checks their values."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from svyduck.analysis.categories import Categories, find_categories
+from svyduck.analysis.needs import Needs
+from svyduck.analysis.no_rows import no_rows
+from svyduck.analysis.reading import Reading
+from svyduck.designs.request import FEWEST_UNCOPIED
+from svyduck.engines.templates import layered, select
+from svyduck.errors import ExpressionError
+from svyduck.expressions.formula import Atom, Terms
+from svyduck.expressions.quoting import array, stored_without_nan
+from svyduck.expressions.scope import Kind
+from svyduck.models.cells import has_few_cells, store_cells
+from svyduck.models.coding import MAX_COEFFICIENTS
+from svyduck.models.curves import number_columns
+from svyduck.models.model_rows import (
+    Known,
+    ModelRows,
+    ValueRange,
+    find_ranges,
+    is_large,
+    subsample_of,
+)
+from svyduck.sources.dataset import Dataset
+from svyduck.sources.variable import Variable
+from svyduck.totals.products import moments
+from svyduck.totals.vector import Block, Factor, RowVector
+
+
+class ModelVariables:
+    """A formula's variables, once they have been asked for."""
+
+    def __init__(
+        self, needs: Needs, response: str, terms: Terms, known: Known | None = None
+    ) -> None:
+        """`known` is what an earlier reading of the same rows found, which spares its passes."""
+        dataset, self._terms, self._known = needs.dataset, terms, known
+        self._variables = {"y": dataset.measurement(response)}
+        self._roles = {"y": "response"}
+        """Those with a role are numbers, and the others are coded."""
+        self._names: dict[Atom, str] = {}
+        for place, atom in enumerate([*terms.atoms, *terms.offsets]):
+            self._add(dataset, atom, place)
+        variables = self._variables
+        numbers = {name: variables[name].as_number(role) for name, role in self._roles.items()}
+        coded = {name: variable for name, variable in variables.items() if name not in numbers}
+        dataset.session.announce("Finding categories")
+        self._categories, searched = _categories(dataset, coded, numbers)
+
+        self._layer: dict[str, str] = {}
+        """From the sample's columns to the model's."""
+        self._stored: dict[str, str] = {}
+        """For each of the sample's columns, the test that it has a value."""
+        for name, variable in variables.items():
+            if name in coded:
+                self._ask_code(
+                    needs, name, self._categories[name].code(dataset, variable, searched)
+                )
+            else:
+                self._ask_number(needs, name, variable)
+        self._are_few = known.are_few if known else self._look_for_cells(needs)
+        # Fitting on all the rows takes enough passes to repay a copy.
+        needs.rows(" AND ".join(self._stored.values()), "few" if known or self._are_few else "many")
+
+    def _add(self, dataset: Dataset, atom: Atom, place: int) -> None:
+        variable = dataset.measurement(atom.text, exact=atom.categorical)
+        if variable.sql == self._variables["y"].sql and not atom.offset:
+            raise ExpressionError(f"{atom.label!r} is the response, so it cannot also be a term.")
+        is_factor = atom.categorical or variable.type.kind in (Kind.TEXT, Kind.BOOLEAN)
+        is_factor = is_factor and not atom.offset and atom.curve is None
+        self._names[atom] = name = f"code{place}" if is_factor else f"x{place}"
+        self._variables[name] = variable
+        if not is_factor:
+            self._roles[name] = "offset" if atom.offset else "predictor"
+
+    def _ask_code(self, needs: Needs, name: str, code: str) -> None:
+        self._layer[name] = column = needs.column(code)
+        self._stored[column] = f"{column} IS NOT NULL"
+
+    def _ask_number(self, needs: Needs, name: str, variable: Variable) -> None:
+        """It is stored as narrow as it came, and with any NaN, whose row will not count."""
+        if variable.with_nan:
+            column = needs.column(variable.with_nan)
+            self._stored[column] = f"{stored_without_nan(column)} IS NOT NULL"
+        else:
+            is_number = variable.type.kind.is_number
+            column = needs.column(variable.sql if is_number else variable.as_number("predictor"))
+            self._stored[column] = f"{column} IS NOT NULL"
+        self._layer[name] = f"CAST({column} AS DOUBLE)"
+
+    def _look_for_cells(self, needs: Needs) -> bool | None:
+        """Whether the rows have few combinations. Only in files can that be seen beforehand."""
+        dataset, count = needs.dataset, needs.dataset.binding.fixed_rows or 0
+        if count < FEWEST_UNCOPIED:
+            return None
+        values = {column: needs.columns[column] for column in self._stored}
+        rows = select(dataset.rows, values, dataset.domain)
+        return has_few_cells(dataset.session, rows, list(values), count)
+
+    def read(self, reading: Reading) -> ModelRows:
+        session, sample, columns = reading.session, reading.uncounted(), list(self._stored)
+        names, atoms = self._names, self._terms.atoms
+        numbers = {a: number_columns(a, names[a]) for a in atoms if names[a] in self._roles}
+        derived = {name: sql for number in numbers.values() for name, sql in number.layer.items()}
+        if self._terms.offsets:
+            derived["offsets"] = " + ".join(names[atom] for atom in self._terms.offsets)
+        layers = [self._layer, derived]
+
+        are_few = self._are_few
+        if are_few is None and is_large(sample):
+            are_few = has_few_cells(session, sample.rows, columns, sample.summary.rows)
+        cells = store_cells(session, sample.rows, columns) if are_few else None
+        known = self._known
+        if known is None:
+            summed = layered(cells.table if cells else sample.rows, layers)
+            ranges, total_weight, count = find_ranges(session, summed, [*self._roles, *derived])
+            if not count:
+                raise no_rows(reading.dataset, list(self._variables.values()))
+            self._refuse_infinite(ranges)
+            known = Known(cells.rows if cells else count, total_weight, ranges, {}, bool(cells))
+
+        sample = sample.counted(known.n)
+        subsample = None if cells else subsample_of(sample, columns)
+        data = ModelRows(sample, cells, subsample, layers, known, self._terms, numbers, {})
+        if self._known is None:
+            known = replace(known, categories=_occupied(data, self._categories))
+        renumbered, coded = _as_factors(self._categories, known.categories, not sample.is_stored)
+        factors = {atom: coded[names[atom]] for atom in atoms if names[atom] in coded}
+        return replace(data, layers=[*layers, renumbered], known=known, factors=factors)
+
+    def _refuse_infinite(self, ranges: dict[str, ValueRange]) -> None:
+        for name, role in self._roles.items():
+            if math.isinf(ranges[name].largest):
+                raise ExpressionError(
+                    f"The {role} {self._variables[name].text!r} is infinite in some rows. Look for "
+                    "a division by zero or the logarithm of zero, and leave them out with "
+                    ".where(...)."
+                )
+
+
+def _categories(
+    dataset: Dataset, variables: dict[str, Variable], numbers: dict[str, str]
+) -> tuple[dict[str, Categories], str]:
+    """The categories, and the condition on the rows that were searched for them."""
+    values = [*(variable.sql for variable in variables.values()), *numbers.values()]
+    complete = " AND ".join(f"{sql} IS NOT NULL" for sql in values)
+    # Ignoring missing values spares reading the other columns; the extra categories drop out later.
+    for condition in (dataset.domain, f"{dataset.domain} AND {complete}"):
+        coded = list(variables.values())
+        listed = find_categories(dataset, coded, "predictor", condition, MAX_COEFFICIENTS)
+        crowded = [k for k, categories in enumerate(listed) if categories.count > MAX_COEFFICIENTS]
+        if not crowded:
+            return dict(zip(variables, listed, strict=True)), condition
+    raise ExpressionError(
+        f"{coded[crowded[0]].text!r} has {listed[crowded[0]].count:,} categories, but the limit "
+        f"is {MAX_COEFFICIENTS:,} coefficients. Group its values, or cast it to a number."
+    )
+
+
+def _occupied(data: ModelRows, categories: dict[str, Categories]) -> dict[str, Categories]:
+    """The categories that have a row."""
+    if not categories:
+        return {}
+    vector = RowVector([Block((Factor(name, c.count),)) for name, c in categories.items()])
+    for rows, count in data.smallest_first():
+        counts = moments(data.session, rows, count, vector, multipliers=["1"]).totals[0]
+        if counts.all():
+            break
+    return {
+        name: listed.subset(np.flatnonzero(counts[span]).tolist())
+        for (name, listed), (_, span) in zip(categories.items(), vector.spans(), strict=True)
+    }
+
+
+def _as_factors(
+    listed: dict[str, Categories], kept: dict[str, Categories], from_files: bool
+) -> tuple[dict[str, str], dict[str, tuple[Factor, Categories]]]:
+    """With a layer of new codes for the variables that have lost a category."""
+    renumbered, factors = {}, {}
+    for name, categories in kept.items():
+        column = name
+        if categories.count < listed[name].count:
+            column, texts = f"{name}_present", set(categories.texts)
+            codes = np.cumsum([text in texts for text in listed[name].texts])
+            renumbered[column] = f"{array(map(str, codes))}[{name}]"
+        factor = Factor(column, categories.count)
+        factors[name] = factor.from_files() if from_files else factor, categories
+    return renumbered, factors
