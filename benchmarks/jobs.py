@@ -79,6 +79,7 @@ def table(files):
 SHARED = {
     "logit": ("binomial", "sick", MODEL[1:]),
     "logit_wide": ("binomial", "sick", [*MODEL[1:], "state"]),
+    "logit_cells": ("binomial", "sick", [*LEVELS]),
     "linear": ("gaussian", "sbp", MODEL[1:]),
     "mean_by": ("mean", "sbp", ["state"]),
     "mean_many": ("mean", "sbp", MANY),
@@ -86,10 +87,12 @@ SHARED = {
     "table": ("table", "race", ["educ"]),
     "rep_mean_by": ("mean", "sbp", ["state"]),
     "rep_logit": ("binomial", "sick", MODEL[1:8]),
+    "rep_logit_cells": ("binomial", "sick", ["age", *MODEL[5:8]]),
 }
 JOBS = {
     "logit": Job(MODEL, lambda files: logit(design(files))),
     "logit_wide": Job([*MODEL, "state"], lambda files: logit(design(files), [*LEVELS, "state"])),
+    "logit_cells": Job(["sick", *LEVELS], lambda files: logit(design(files), numbers=[])),
     "linear": Job(
         ["sbp", *MODEL[1:]], lambda files: design(files).glm(f"sbp ~ {' + '.join(MODEL[1:])}")
     ),
@@ -107,6 +110,12 @@ JOBS = {
     ),
     "rep_logit": Job(
         MODEL[:8], lambda files: logit(replicated(files), MODEL[5:8]), rows=10**6, replicates=80
+    ),
+    "rep_logit_cells": Job(
+        ["sick", "age", *MODEL[5:8]],
+        lambda files: logit(replicated(files), MODEL[5:8], ["age"]),
+        rows=10**6,
+        replicates=80,
     ),
     "logit_no_psus": Job(MODEL, lambda files: logit(design(files, psu=None))),
     "logit_households": Job(

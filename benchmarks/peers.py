@@ -1,4 +1,4 @@
-"""The same jobs in svy and R. Each gives its seconds and the sum of its standard errors."""
+"""The same jobs in svy, glum and R. Each gives its seconds and the sum of its standard errors."""
 
 import importlib.util
 import shutil
@@ -40,6 +40,27 @@ def with_svy(name: str, files: str) -> tuple[float, float]:
     return time.perf_counter() - start, errors
 
 
+def with_glum(name: str, files: str) -> tuple[float, float]:
+    """With errors clustered by PSU. It knows no strata, so they are not quite the design's."""
+    import glum
+
+    (family, y, terms), start = SHARED[name], time.perf_counter()
+    rows = _read(name, files)
+    orders = {t: pl.Enum(rows[t].unique().sort()) for t in terms if t not in NUMBERS}
+    x, weight = rows.select(terms).cast(orders), rows["weight"].to_numpy()
+    psu = (rows["stratum"] * (rows["psu"].max() + 1) + rows["psu"]).to_numpy()
+    model = glum.GeneralizedLinearRegressor(family=family, drop_first=True, gradient_tol=1e-6)
+    model.fit(x, rows[y].to_numpy(), sample_weight=weight)
+    errors = model.std_errors(x, rows[y].to_numpy(), sample_weight=weight, clusters=psu)
+    return time.perf_counter() - start, errors.sum()
+
+
+def can_run(peer: str, name: str) -> bool:
+    if name not in SHARED or peer != "glum":
+        return name in SHARED
+    return SHARED[name][0] in ("binomial", "gaussian") and not JOBS[name].replicates
+
+
 def with_r(name: str, files: str) -> tuple[float, float]:
     """R has no Parquet reader of its own, so its time leaves out reading the rows."""
     kind, y, others = SHARED[name]
@@ -51,7 +72,8 @@ def with_r(name: str, files: str) -> tuple[float, float]:
 
 
 def installed() -> dict:
-    found = {"svy": with_svy} if importlib.util.find_spec("svy") else {}
+    packages = {"svy": with_svy, "glum": with_glum}
+    found = {name: work for name, work in packages.items() if importlib.util.find_spec(name)}
     command = ["Rscript", "-e", "library(survey)"]
     if shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode:
         found["R"] = with_r

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import duckdb
 import peers
-from jobs import JOBS, SHARED
+from jobs import JOBS
 from survey_data import survey_files
 
 
@@ -65,7 +65,7 @@ def main() -> int:
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--memory-limit", help="for svyduck, such as 1GB")
     parser.add_argument(
-        "--peers", nargs="*", choices=["svy", "R"], help="by default, all installed"
+        "--peers", nargs="*", choices=["svy", "glum", "R"], help="by default, all installed"
     )
     arguments, failed = parser.parse_args(), False
     if arguments.memory_limit:
@@ -80,7 +80,9 @@ def main() -> int:
         seconds, errors, peak = measure(ours, name, files, arguments.runs)
         print(f"{name}: {seconds:.2f} s, {peak:.0f} MB, {seconds / floor:.1f} scans", flush=True)
         failed |= seconds > (job.most_scans or float("inf")) * floor
-        for peer, work in others.items() if name in SHARED else ():
+        for peer, work in others.items():
+            if not peers.can_run(peer, name):
+                continue
             theirs, their_errors, peak = measure(work, name, files, 1)
             gap = abs(their_errors / errors - 1)
             print(
@@ -88,8 +90,8 @@ def main() -> int:
                 f"standard errors differ by {gap:.0e}",
                 flush=True,
             )
-            # Packages differ in their rule for a quantile.
-            failed |= gap > (0.02 if name == "median_by" else 1e-3)
+            # Packages differ in their rule for a quantile, and glum has no strata.
+            failed |= gap > (0.05 if peer == "glum" else 0.02 if name == "median_by" else 1e-3)
     return int(failed)
 
 

@@ -158,8 +158,8 @@ class Sample(ABC):
 
     def subsample(self, every: int, columns: Sequence[str]) -> str:
         """A table of `w` and some columns, for about one in `every` of the rows."""
-        keys = self.units[0].keys
-        sql = render("subsample", rows=self.rows, columns=columns, keys=keys, every=every)
+        rows = {"table": self.table, "counts": self._counts, "stored": self.is_stored}
+        sql = render("subsample", **rows, columns=columns, every=every)
         return self.session.store("pilot", sql)
 
     @abstractmethod

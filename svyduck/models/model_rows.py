@@ -8,7 +8,7 @@ from svyduck.analysis.categories import Categories
 from svyduck.designs.base import Sample
 from svyduck.designs.equations import Patterns
 from svyduck.engines.session import Session
-from svyduck.engines.templates import aggregate, layered
+from svyduck.engines.templates import aggregate, layered, render
 from svyduck.expressions.formula import Atom, Terms
 from svyduck.models.cells import Cells, at_both_ends
 from svyduck.models.coding import ModelColumn, model_columns
@@ -123,8 +123,21 @@ def is_large(sample: Sample) -> bool:
 
 def subsample_of(sample: Sample, columns: list[str]) -> Callable[[], str] | None:
     """None unless there are many rows. It is drawn when it is first wanted."""
-    every = sample.summary.n // PILOT_ROWS
-    return cache(partial(sample.subsample, every, columns)) if every >= 4 else None
+    is_wanted = sample.summary.n >= 4 * PILOT_ROWS
+    return cache(partial(_draw, sample, columns)) if is_wanted else None
+
+
+def _draw(sample: Sample, columns: list[str]) -> str:
+    """The last digits of a fit depend on it, so it must be the same every time."""
+    session, every = sample.session, sample.summary.n // PILOT_ROWS
+    parts = {"rows": sample.rows, "columns": columns, "keys": sample.units[0].keys}
+    table = session.store("pilot", render("subsample_by_value", **parts, every=every))
+    count = session.fetch(aggregate(table, {"count": "count(*)"})).item()
+    if count < PILOT_ROWS / 8:  # rows repeat, as where copies of a sample are stacked
+        session.drop(table)
+        every = max(every * count // PILOT_ROWS, 1)
+        table = session.store("pilot", render("subsample_by_value", **parts, every=every))
+    return table
 
 
 def find_ranges(

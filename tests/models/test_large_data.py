@@ -154,6 +154,14 @@ def test_row_order_and_the_split_into_files_change_nothing(tmp_path):
     assert_frame_equal(fits[0].table, fits[1].table, rel_tol=1e-10)
 
 
+def test_repeated_rows_still_give_a_subsample_that_is_large_enough(tmp_path):
+    frame = pl.concat([sample().head(ROWS // 7)] * 14)
+    fit = design_of(frame, tmp_path).glm("event ~ x + group", family="binomial")
+    once = sd.Design(frame.head(ROWS // 7), strata="stratum", psu="psu", weight="w")
+    wanted = once.glm("event ~ x + group", family="binomial").table
+    assert_frame_equal(fit.table["estimate", "se"], wanted["estimate", "se"], rel_tol=1e-5)
+
+
 def test_few_combinations_are_summed_once(tmp_path):
     frame = sample("a rare category")
     fit = design_of(frame, tmp_path).glm("event ~ group + side", family="binomial")
