@@ -47,7 +47,7 @@ def with_glum(name: str, files: str) -> tuple[float, float]:
     (family, y, terms), start = SHARED[name], time.perf_counter()
     rows = _read(name, files)
     orders = {t: pl.Enum(rows[t].unique().sort()) for t in terms if t not in NUMBERS}
-    x, weight = rows.select(terms).cast(orders), rows["weight"].to_numpy()
+    x, weight = rows.select(terms).cast(orders).to_pandas(), rows["weight"].to_numpy()
     psu = (rows["stratum"] * (rows["psu"].max() + 1) + rows["psu"]).to_numpy()
     model = glum.GeneralizedLinearRegressor(family=family, drop_first=True, gradient_tol=1e-6)
     model.fit(x, rows[y].to_numpy(), sample_weight=weight)
