@@ -4,6 +4,7 @@ The names below are the public API. The modules that they come from are private.
 """
 
 from svyduck.api.designs import Design, PPSDesign, ReplicateDesign
+from svyduck.api.pooling import pool
 from svyduck.api.presets import preset
 from svyduck.api.survey import Survey
 from svyduck.designs.stages import Stage
@@ -22,7 +23,6 @@ from svyduck.results.crosstab import Crosstab
 from svyduck.results.description import Description
 from svyduck.results.estimates import Estimates
 from svyduck.results.hypothesis_test import HypothesisTest
-from svyduck.results.pooling import pool
 from svyduck.results.variance_function import VarianceFunction, gvf
 from svyduck.sources.files import read
 from svyduck.sources.query import query

@@ -59,7 +59,7 @@ def test_the_manual(page, names):
         assert target.exists()
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
-            assert anchor in [re.sub("[,:]", "", h).lower().replace(" ", "-") for h in headings]
+            assert anchor in [re.sub("[,:']", "", h).lower().replace(" ", "-") for h in headings]
     # A blank line inside an example's output is part of that output.
     blocks = re.findall(r"```pycon\n(.*?)```", text, re.DOTALL)
     source = "\n".join(re.sub(r"\n\n(?!>>>)", "\n<BLANKLINE>\n", block) for block in blocks)
@@ -128,6 +128,16 @@ def test_the_acs_example(tmp_path):
         "Total occupied units,30,1,2\n"
         in python(ROOT / "examples" / "acs_verification.py", path).stdout
     )
+
+
+@pytest.mark.script
+def test_the_timss_example(tmp_path):
+    # Each zone's replicate moves the mean by 5, and the plausible values have a variance of 2.5.
+    scores = {f"ASMMAT{k + 1}": [488 + k, 508 + k] * 2 for k in range(5)}
+    frame = pl.DataFrame({"TOTWGT": 3.0, "JKZONE": [1, 1, 2, 2], "JKREP": [0, 1] * 2, **scores})
+    frame.write_parquet(path := tmp_path / "timss.parquet")
+    printed = python(ROOT / "examples" / "timss_mathematics.py", path).stdout
+    assert printed == f"500 ({(50 + 1.2 * 2.5) ** 0.5:.1f})\n"
 
 
 @pytest.mark.script

@@ -13,7 +13,9 @@ from svyduck.designs.base import Summary
 from svyduck.designs.spec import DesignSpec
 from svyduck.engines.log import Log
 from svyduck.errors import SourceError
+from svyduck.expressions.derivations import Derivation, assignments_in, conditions_in
 from svyduck.results.estimates import Context
+from svyduck.results.pooling import pool_results
 from svyduck.sources.frames import Frame
 from svyduck.sources.versions import Version
 
@@ -35,12 +37,16 @@ class Analysis(ABC, Generic[Numbers, Result]):
     def result(self, numbers: Numbers, origin: "Origin") -> Result:
         """What the user gets. The source is closed by now."""
 
+    def pooled(self, results: Sequence[Result]) -> Result:
+        """From its result in each imputation. Estimates and tests need nothing but this."""
+        return pool_results(results, of_design=True)
+
 
 @dataclass(frozen=True)
 class Origin:
     """The design and the version of its source that gave a result, for its follow-ups."""
 
-    conditions: tuple[str, ...]
+    derivations: tuple[Derivation, ...]
     log: Log
     spec: DesignSpec | None
     """None in a pickle, if it would have brought the rows along."""
@@ -62,10 +68,14 @@ class Origin:
 
     def captions(self, summary: Summary, note: str | None = None) -> list[str]:
         captions = [f"Design: {summary.description}"]
-        if len(self.conditions) == 1:
-            captions.append(f"Domain: {self.conditions[0]}")
-        elif self.conditions:
-            captions.append(f"Domain: {' AND '.join(f'({text})' for text in self.conditions)}")
+        conditions = conditions_in(self.derivations)
+        if len(conditions) == 1:
+            captions.append(f"Domain: {conditions[0]}")
+        elif conditions:
+            captions.append(f"Domain: {' AND '.join(f'({text})' for text in conditions)}")
+        for variable in assignments_in(self.derivations):
+            if variable.fixed:
+                captions.append(f"Fixed in {variable.name}: {'; '.join(map(str, variable.fixed))}")
         if note:
             captions.append(f"Note: {note}")
         used = f"Rows used: {summary.n:,} of {summary.rows:,}; design df: {summary.df:,.10g}"
@@ -75,6 +85,7 @@ class Origin:
         self, title: str, summary: Summary, confidence: float, note: str | None = None
     ) -> Context:
         return Context(
+            kind=title,
             captions=[title, *self.captions(summary, note)],
             log=self.log,
             df=summary.df,
@@ -94,7 +105,7 @@ class Origin:
 
     def __reduce__(self) -> tuple[object, ...]:
         spec = self.spec if self.survives_pickling() else None
-        return Origin, (self.conditions, self.log, spec, self.versions, self.runner)
+        return Origin, (self.derivations, self.log, spec, self.versions, self.runner)
 
     def __deepcopy__(self, memo: object) -> "Origin":
         return self

@@ -32,7 +32,14 @@ class Estimate:
     undefined: str = "a zero denominator, or a function that is undefined here"
     carried_back: Callable[[Figures, float], Figures] | None = None
     """Given the confidence level, from the statistics' figures to those of what is reported."""
-    # The rest are as in Figures.
+    category_columns: int = 0
+    """How many of the last label columns list only the categories that have rows."""
+    is_of_totals: bool = True
+    """If so, a group with no rows has the statistics of totals that are all zero."""
+    # The rest are as in Figures and Context.
+    kind: str | None = None
+    """By default the title."""
+    pooled_title: str | None = None
     are_shares: bool = False
     tested: bool = False
     interval: Interval | None = None
@@ -43,6 +50,12 @@ class Estimate:
     @property
     def n(self) -> Integers:
         return self.totals.n[:, self.counts]
+
+    def when_absent(self) -> Array:
+        """Each statistic's value in a group that has no rows."""
+        with np.errstate(all="ignore"):
+            values = self.statistics.evaluate(np.zeros_like(self.totals.values))[0]
+        return np.where(np.isfinite(values) & self.is_of_totals, values, np.nan)
 
     def values(self) -> Array:
         values = self.statistics.evaluate(self.totals.values)

@@ -21,6 +21,7 @@ from svyduck.results.estimates import (
     Context,
     Covariance,
     Estimates,
+    Layout,
     combine,
     held_covariance,
 )
@@ -62,7 +63,13 @@ class Estimation(Analysis[Figures, Estimates]):
             covariance = held_covariance(_scaled(figures.covariance, se))
         context = origin.context(figures.title, figures.summary, self.confidence, figures.note)
         context = replace(
-            context, proportions=figures.are_shares, simple_variances=figures.simple_variances
+            context,
+            kind=figures.kind,
+            proportions=figures.are_shares,
+            simple_variances=figures.simple_variances,
+            interval=figures.interval,
+            layout=figures.layout,
+            pooled_title=figures.pooled_title,
         )
         return table, covariance, context
 
@@ -86,6 +93,9 @@ class Estimation(Analysis[Figures, Estimates]):
             labels = beside(groups[places // len(estimate.labels)], labels)
         figures = Figures(
             title=estimate.title,
+            kind=estimate.kind or estimate.title,
+            pooled_title=estimate.pooled_title,
+            layout=Layout(len(self.by), estimate.when_absent(), estimate.category_columns),
             labels=labels,
             values=values,
             variances=variance.values,

@@ -18,7 +18,7 @@ class SharedRows:
     def __init__(
         self, dataset: Dataset, plan: SamplingPlan, needs: Sequence[Needs], *, strict: bool
     ) -> None:
-        self._dataset, self._plan, self._strict = dataset.fork(), plan, strict
+        self._dataset, self._plan, self._strict = dataset.unassigned(), plan, strict
         self._only = (
             needs[0] if len(needs) == 1 and needs[0].dataset.domain == dataset.domain else None
         )

@@ -14,7 +14,8 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading, SharedRows
 from svyduck.designs.spec import DesignSpec
 from svyduck.engines.log import Log, without
-from svyduck.errors import EmptySource
+from svyduck.errors import EmptySource, SvyduckError
+from svyduck.expressions.derivations import Derivation
 from svyduck.sources.dataset import Dataset, open_dataset
 from svyduck.sources.versions import Version
 
@@ -41,12 +42,28 @@ def run(
     return outcome
 
 
+def run_pooled(specs: Sequence[DesignSpec], analysis: Analysis[Any, Result]) -> Result:
+    """On each of a design's imputations. Those with the same rows and weights share a reading."""
+    if len(specs) == 1:
+        return run(specs[0], analysis)
+    results: list[Result] = []
+    requests = [Request(spec, analysis) for spec in specs]
+    for _, alike in itertools.groupby(requests, lambda r: (id(r.spec.source), id(r.spec.plan))):
+        for outcome in run_together(list(alike)):
+            if isinstance(outcome, SvyduckError) and results:
+                raise type(outcome)(f"In imputation {len(results) + 1}: {outcome}")
+            if isinstance(outcome, Exception):
+                raise outcome
+            results.append(outcome)
+    return analysis.pooled(results)
+
+
 def run_together(
     requests: Sequence[Request],
     watch: Watch = lambda _: nullcontext(),
     expected: Sequence[Version] = (),
 ) -> list[Any]:
-    """Each one's result, or the exception that stopped it. The designs differ only in domain."""
+    """Each one's result, or the exception that stopped it. The designs share source and plan."""
     try:
         with watch(requests):
             return _Run(requests, watch).outcomes(expected)
@@ -68,7 +85,7 @@ class _Run:
         """By place in the log, the request that a statement was for, unless it was for all."""
 
     def outcomes(self, expected: Sequence[Version]) -> list[Any]:
-        spec, shared = self._spec, self._shared_conditions()
+        spec, shared = self._spec, self._shared_derivations()
         with open_dataset(spec.source, spec.engine, shared, spec.memory, expected) as dataset:
             answered = self._answer(dataset, self._ask(dataset))
         results = {}
@@ -81,7 +98,7 @@ class _Run:
         asked, names = {}, dict[str, str]()
         for request in self._requests:
             with self._turn_of(request, dataset):
-                narrowed = dataset.narrowed(request.spec.conditions[len(dataset.conditions) :])
+                narrowed = dataset.narrowed(request.spec.derivations[len(dataset.derivations) :])
                 needs = Needs(narrowed, self._spec.plan, names)
                 asked[request] = needs, request.analysis.ask(needs)
         return asked
@@ -104,7 +121,7 @@ class _Run:
     def _origin(self, request: Request, dataset: Dataset, rows: SharedRows) -> Origin:
         others = {place for place, owner in self._owners.items() if owner is not request}
         log = Log(without(dataset.session.statements, others), (request.spec,))
-        return Origin(request.spec.conditions, log, request.spec, rows.versions, run)
+        return Origin(request.spec.derivations, log, request.spec, rows.versions, run)
 
     @contextmanager
     def _turn_of(self, request: Request, dataset: Dataset) -> Iterator[None]:
@@ -120,9 +137,9 @@ class _Run:
         finally:
             self._owners |= dict.fromkeys(range(start, len(statements)), request)
 
-    def _shared_conditions(self) -> list[str]:
-        by_place = zip(*(request.spec.conditions for request in self._requests), strict=False)
-        return [texts[0] for texts in itertools.takewhile(lambda t: len({*t}) == 1, by_place)]
+    def _shared_derivations(self) -> list[Derivation]:
+        by_place = zip(*(request.spec.derivations for request in self._requests), strict=False)
+        return [steps[0] for steps in itertools.takewhile(lambda s: len({*s}) == 1, by_place)]
 
 
 def _named(error: Exception, spec: DesignSpec) -> Exception:

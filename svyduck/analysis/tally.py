@@ -33,6 +33,16 @@ class Tally:
         """The place, in Totals.n and Totals.df, of the rows that meet a condition."""
         return self._counts.setdefault(condition, len(self._counts))
 
+    @property
+    def conditions(self) -> list[str]:
+        """Those that are counted, by place."""
+        return list(self._counts)
+
+    def block_at(self, entry: int) -> tuple[Block, int]:
+        """The block that has a place, and its cell there from 0."""
+        block, start = [pair for pair in self._starts.items() if pair[1] <= entry][-1]
+        return block, entry - start
+
     def tabulation(self, keys: Sequence[str]) -> Tabulation:
         return Tabulation(keys, RowVector(list(self._starts)), list(self._counts) or ["TRUE"])
 

@@ -26,7 +26,7 @@ class Design(Survey):
         strata, psu: a variable, or a list that makes one key. By default there is one stratum,
             and each row is a PSU.
         fpc: the number of PSUs in the stratum's population, or the sampling fraction if no
-            value exceeds 1. Without it, PSUs count as drawn with replacement.
+            value exceeds 1. It may be a number. Without it, PSUs count as drawn with replacement.
         substages: the later stages, in order.
         lonely: for a stratum with one PSU: "error", "certainty", "adjust" or "average".
         df: degrees of freedom, in place of PSUs minus strata.
@@ -45,7 +45,7 @@ class Design(Survey):
         weight: str | None = None,
         strata: str | Sequence[str] | None = None,
         psu: str | Sequence[str] | None = None,
-        fpc: str | None = None,
+        fpc: str | float | None = None,
         substages: Sequence[Stage] = (),
         lonely: Lonely = "error",
         df: float | None = None,

@@ -8,13 +8,15 @@ from svyduck.analysis.estimation import Estimation
 from svyduck.api.derivation import DesignBuilder, Variables
 from svyduck.errors import as_list, check_choice
 from svyduck.estimators.aggregates import Expressions
+from svyduck.estimators.counts import TotalsOrCounts
 from svyduck.estimators.describe import Describe
 from svyduck.estimators.design_effects import Deff
 from svyduck.estimators.differences import Differences
 from svyduck.estimators.goodness_of_fit import GoodnessOfFit
 from svyduck.estimators.means import Sums
 from svyduck.estimators.proportions import Proportions
-from svyduck.estimators.quantiles import Quantiles, Rule, as_levels
+from svyduck.estimators.quantile_search import Rule
+from svyduck.estimators.quantiles import QuantileInterval, Quantiles, as_levels
 from svyduck.estimators.ranks import Ranks, RankTest
 from svyduck.estimators.ratios import KnownTotal, Ratios
 from svyduck.estimators.response import ResponseEstimation, Responses
@@ -58,6 +60,7 @@ class Survey(DesignBuilder):
         self,
         expression: Variables | Mapping[str, str],
         *,
+        deff: Deff | None = None,
         by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Estimates:
@@ -65,12 +68,13 @@ class Survey(DesignBuilder):
 
         Its variance is that of the total of z = Σⱼ (∂g/∂Tⱼ)·yⱼ (Binder 1996). As in SQL, each
         aggregate skips the rows where its own argument is missing, and may have a FILTER.
+        `deff` is as in `mean`, for the total of z.
 
         >>> geometric = design.estimate("exp(avg(ln(income)))", by="sex")
         >>> geometric.table["estimate"].round().to_list()
         [44784.0, 46211.0]
         """
-        return self._estimates(Expressions(named_expressions(expression)), by, confidence)
+        return self._estimates(Expressions(named_expressions(expression), deff), by, confidence)
 
     def total(
         self,
@@ -80,12 +84,14 @@ class Survey(DesignBuilder):
         by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Estimates:
-        """Σ w·y. `deff` is as in `mean`.
+        """Σ w·y or, for text and for `C(x)`, Σ w in each `category`. `deff` is as in `mean`.
 
         >>> design.total("obese").table["n"].to_list()
         [12000]
+        >>> design.total("sex").table["category"].to_list()
+        ['female', 'male']
         """
-        return self._estimates(Sums(as_list(y, "y"), averaged=False, deff=deff), by, confidence)
+        return self._estimates(TotalsOrCounts(as_list(y, "y"), deff), by, confidence)
 
     def mean(
         self,
@@ -137,18 +143,20 @@ class Survey(DesignBuilder):
         denominator: Variables,
         *,
         total: KnownTotal | None = None,
+        deff: Deff | None = None,
         by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Estimates:
         """Σ w·y / Σ w·x over the rows that have both, times the population `total` of x if given.
 
         With `by`, `total` is a dict of each group's. On a two-phase design it may be "phase1".
+        `deff` is as in `mean`, for the total of y - R·x.
 
         >>> design.ratio("visits", "age").table["term"].to_list()
         ['visits / age']
         """
         tops, bottoms = as_list(numerator, "numerator"), as_list(denominator, "denominator")
-        return self._estimates(Ratios(tops, bottoms, total), by, confidence)
+        return self._estimates(Ratios(tops, bottoms, total, deff), by, confidence)
 
     def quantile(
         self,
@@ -156,18 +164,21 @@ class Survey(DesignBuilder):
         q: float | Sequence[float],
         *,
         rule: Rule = "step",
+        interval: QuantileInterval = "woodruff",
         by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Estimates:
         """The least value with F ≥ q ("step"), or F interpolated between values ("linear").
 
         Woodruff's limits are the quantiles at F(estimate) ± t·se(F), and `se` is their width / 2t.
-        By the linear rule, F(estimate) is q.
+        By the linear rule, F(estimate) is q. With interval="replicate", the quantile is found under
+        each replicate weight instead, as the OECD and the IEA do, and the limits are symmetric.
 
         >>> design.quantile("age", [0.25, 0.5]).table["estimate"].to_list()
         [35.0, 54.0]
         """
-        return self._estimates(Quantiles(as_list(y, "y"), as_levels(q), rule), by, confidence)
+        quantiles = Quantiles(as_list(y, "y"), as_levels(q), rule, interval)
+        return self._estimates(quantiles, by, confidence)
 
     def variance(
         self, y: Variables, *, by: Variables | None = None, confidence: float = 0.95

@@ -194,6 +194,10 @@ class SamplingPlan(ABC):
         return [], None
 
     @abstractmethod
+    def own_variables(self, dataset: Dataset) -> list[str]:
+        """Those that say how the sample was drawn, before any second phase or weighting step."""
+
+    @abstractmethod
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         """Check the design against the source, and keep its rows at hand."""
 

@@ -90,6 +90,10 @@ class Multistage(SamplingPlan):
         }
         return ", ".join(f"{name}={value!r}" for name, value in given.items() if value)
 
+    def own_variables(self, dataset: Dataset) -> list[str]:
+        of_stages = [text for s in self.stages for text in (*s.strata, *s.unit, s.fpc)]
+        return [text for text in (self.weight, *of_stages) if text is not None]
+
     def hold(self, dataset: Dataset, request: RowRequest) -> "MultistageSample":
         session, stored = dataset.session, self.weight is None or request.needs_copy(dataset)
         stages, rows = self._rows(dataset, request.columns)

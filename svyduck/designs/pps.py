@@ -50,6 +50,9 @@ class UnequalProbabilities(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str]]:
         return list(self.stage.strata), list(self.stage.unit)
 
+    def own_variables(self, dataset: Dataset) -> list[str]:
+        return [self.probability, *self.stage.strata, *self.stage.unit]
+
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         chance = {"inclusion": dataset.variable(self.probability).as_number("probability")}
         # The rows are numbered in a copy, so they need none before that.

@@ -4,16 +4,17 @@ from dataclasses import dataclass, field
 
 from svyduck.designs.base import SamplingPlan
 from svyduck.engines.duckdb_engine import DuckDB
+from svyduck.expressions.derivations import Derivation
 from svyduck.sources.base import Source
 from svyduck.sources.memory import Memory
 
 
 @dataclass(frozen=True)
 class DesignSpec:
-    """Where the rows are, how they were sampled, and the domain. It holds no data of its own."""
+    """Where the rows are, how they were sampled, and what was derived. It holds no data."""
 
     source: Source
     engine: DuckDB
     plan: SamplingPlan
-    conditions: tuple[str, ...] = ()
+    derivations: tuple[Derivation, ...] = ()
     memory: Memory = field(default_factory=Memory, compare=False)

@@ -1,9 +1,10 @@
 """The stages of a multistage sample: as the user gives them, and as columns of SQL."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from svyduck.errors import DesignError
+from svyduck.errors import DesignError, is_number
 from svyduck.sources.dataset import Dataset
 
 
@@ -18,7 +19,8 @@ class Stage:
     Args:
         unit: the variable, or variables, that name a unit. By default each row is one.
         strata: the strata within each unit of the stage before.
-        fpc: the number of units in the stratum's population, or the sampling fraction.
+        fpc: the number of units in the stratum's population, or the sampling fraction: a
+            variable, or one number for all strata.
 
     >>> import svyduck as sd
     >>> pupils = sd.Stage(unit="pupil", fpc="enrolment")
@@ -34,13 +36,19 @@ class Stage:
         unit: str | Sequence[str] | None = None,
         *,
         strata: str | Sequence[str] | None = None,
-        fpc: str | None = None,
+        fpc: str | float | None = None,
     ) -> None:
-        if not isinstance(fpc, str | None):
-            raise DesignError(f"fpc={fpc!r} must be a column or SQL text, such as '{fpc}'.")
         object.__setattr__(self, "unit", as_key("psu or unit", unit))
         object.__setattr__(self, "strata", as_key("strata", strata))
-        object.__setattr__(self, "fpc", fpc)
+        object.__setattr__(self, "fpc", _as_fpc(fpc))
+
+
+def _as_fpc(given: str | float | None) -> str | None:
+    if isinstance(given, str | None):
+        return given
+    if not (is_number(given) and 0 <= given < math.inf):
+        raise DesignError(f"fpc={given!r} must be a column, SQL text, or a number of zero or more.")
+    return str(int(given)) if given == int(given) else repr(float(given))
 
 
 def as_key(option: str, given: str | Sequence[str] | None) -> tuple[str, ...]:

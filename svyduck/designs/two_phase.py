@@ -23,6 +23,7 @@ from svyduck.designs.stages import StageColumns
 from svyduck.designs.strata import Strata, stratum_name
 from svyduck.engines.templates import aggregate, render, select
 from svyduck.errors import DesignError
+from svyduck.expressions.derivations import Assign
 from svyduck.inference.arrays import Array, Mask, zero_variance
 from svyduck.inference.jacobian import Jacobian
 from svyduck.sources.dataset import Dataset
@@ -37,6 +38,8 @@ class TwoPhase(SamplingPlan):
     selected: str
     strata: tuple[str, ...]
     probability: str | None
+    assignments: tuple[Assign, ...] = ()
+    """The variables that the second phase can use, beside the source's."""
 
     def __post_init__(self) -> None:
         if self.strata and self.probability is not None:
@@ -56,6 +59,9 @@ class TwoPhase(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str]]:
         return self.first.first_stage
 
+    def own_variables(self, dataset: Dataset) -> list[str]:
+        return self.first.own_variables(dataset)
+
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         return _TwoPhaseSample(self, dataset, request).counted()
 
@@ -65,13 +71,14 @@ class _TwoPhaseSample(FormSample):
 
     def __init__(self, design: TwoPhase, dataset: Dataset, request: RowRequest) -> None:
         self._design, self.session, self.fixed_df = design, dataset.session, design.first.df
+        named = dataset.assigned(design.assignments)
         texts = {f"second{k}": text for k, text in enumerate(design.strata)}
-        keys = {k: dataset.variable(t, exact=True).as_key("stratum") for k, t in texts.items()}
+        keys = {k: named.variable(t, exact=True).as_key("stratum") for k, t in texts.items()}
         keys = keys or {"second": "TRUE"}
         second = StageColumns(2, design.first.stages[0], [], list(keys), [], None, keys, texts)
         selection = {
-            "selected": f"coalesce({dataset.variable(design.selected).as_condition()}, FALSE)",
-            "chance": dataset.variable(design.probability or "1").as_number("probability"),
+            "selected": f"coalesce({named.variable(design.selected).as_condition()}, FALSE)",
+            "chance": named.variable(design.probability or "1").as_number("probability"),
         }
         # The rows are numbered in a copy, so they need none before that.
         of_first = replace(request.with_columns(keys | selection), complete="TRUE", passes="few")

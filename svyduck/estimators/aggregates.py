@@ -8,7 +8,9 @@ from sqlglot import exp
 from svyduck.analysis.estimate import Answer, Estimate, terms
 from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Needs
+from svyduck.analysis.reading import Reading
 from svyduck.errors import ExpressionError
+from svyduck.estimators.design_effects import Deff, check_deff, with_design_effects
 from svyduck.expressions.calculus import Node
 from svyduck.expressions.parsing import parse, to_sql
 from svyduck.expressions.smooth import function_name, smooth
@@ -22,19 +24,25 @@ class Expressions:
     """Users' expressions, by the names that their rows get."""
 
     texts: Mapping[str, str]
+    deff: Deff | None = None
+
+    def __post_init__(self) -> None:
+        check_deff(self.deff)
 
     def ask(self, needs: Needs) -> Answer:
         readers = [_Reader(needs, text) for text in self.texts.values()]
         formulas = Formulas([reader.read() for reader in readers])
         counts = [needs.count(" OR ".join(sorted(reader.conditions))) for reader in readers]
-        return lambda reading: Estimate(
-            "Estimates",
-            reading.totals(),
-            formulas,
-            terms(list(self.texts)),
-            counts,
-            zero_if_empty=[reader.only_counts for reader in readers],
-        )
+        labels, are_counts = terms(list(self.texts)), [reader.only_counts for reader in readers]
+
+        def answer(reading: Reading) -> Estimate:
+            totals = reading.totals()
+            estimate = Estimate(
+                "Estimates", totals, formulas, labels, counts, zero_if_empty=are_counts
+            )
+            return with_design_effects(estimate, self.deff, needs, reading)
+
+        return answer
 
 
 class _Reader:

@@ -1,6 +1,6 @@
 """Counts a design's rows and units, and summarizes its weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from svyduck.analysis.base import Analysis, Origin
@@ -22,6 +22,12 @@ class Describe(Analysis[tuple[Description, Summary], Description]):
     def result(self, numbers: tuple[Description, Summary], origin: Origin) -> Description:
         description, summary = numbers
         return replace(description, _captions=origin.captions(summary)[:-1])
+
+    def pooled(self, results: Sequence[Description]) -> Description:
+        first = results[0]
+        return replace(
+            first, _captions=[f"The first of {len(results)} imputations", *first._captions]
+        )
 
 
 def _answer(reading: Reading) -> tuple[Description, Summary]:

@@ -52,6 +52,7 @@ class Differences:
                 terms(self.ys),
                 counts,
                 undefined="one of the two groups has no values",
+                kind=f"Differences of means: {labels[1]} minus {labels[0]}",
                 tested=True,
             )
 

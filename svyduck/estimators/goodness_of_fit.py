@@ -19,9 +19,9 @@ from svyduck.errors import SvyduckError
 from svyduck.estimators.standard import as_shares, match_shares, refuse_unlisted
 from svyduck.expressions.calculus import constant, leaf
 from svyduck.inference import contingency
-from svyduck.inference.hypotheses import TableTest, Tail, check_method
+from svyduck.inference.hypotheses import Evidence, TableTest, Tail, check_method
 from svyduck.results.figures import Figures
-from svyduck.results.hypothesis_test import HypothesisTest
+from svyduck.results.hypothesis_test import HypothesisTest, Poolable
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,10 @@ class GoodnessOfFit(Analysis[Figures, HypothesisTest]):
             numbers.values, observed.cov, shares, summary.n, summary.df, self.method, self.tail
         )
         captions = [numbers.title, *origin.captions(summary, numbers.note)]
-        return HypothesisTest(self.y, outcome, captions, origin.log)
+        # The shares sum to 1, so the last says nothing more.
+        evidence = Evidence((numbers.values - shares)[:-1], observed.cov[:-1, :-1])
+        poolable = Poolable(evidence, summary.df, self.method == "adjusted-wald", self.tail)
+        return HypothesisTest(self.y, outcome, captions, origin.log, poolable)
 
     @property
     def _shares(self) -> dict[Any, float]:

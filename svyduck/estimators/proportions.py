@@ -59,8 +59,11 @@ class Proportions:
                 f"Proportions, with {self.interval} limits",
                 totals,
                 Formulas(nodes),
-                _labels(reading.session, variables, present),
+                pl.concat(
+                    category_labels(reading.session, variables, present), how="vertical_relaxed"
+                ),
                 [counts[k] for k in owners],
+                category_columns=1,
                 are_shares=True,
                 interval=self.interval,
             )
@@ -74,7 +77,10 @@ class Proportions:
         return answer
 
 
-def _labels(session: Session, variables: list[Coded], present: list[list[int]]) -> pl.DataFrame:
+def category_labels(
+    session: Session, variables: list[Coded], present: list[list[int]]
+) -> list[pl.DataFrame]:
+    """For each variable, a `term` and `category` for those of its categories that are present."""
     as_text = len({variable.categories.type.kind for variable in variables}) > 1
     parts = []
     for variable, places in zip(variables, present, strict=True):
@@ -84,4 +90,4 @@ def _labels(session: Session, variables: list[Coded], present: list[list[int]]) 
             values = categories.values(session)
         category = values if places else values.clear(1)
         parts.append(pl.DataFrame({"term": variable.text, "category": category}))
-    return pl.concat(parts, how="vertical_relaxed")
+    return parts

@@ -1,5 +1,6 @@
-"""Exact weighted quantiles by group, with Woodruff's limits."""
+"""Exact weighted quantiles by group, with Woodruff's limits or replicated errors."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,22 +15,17 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.analysis.reading import Reading
 from svyduck.analysis.tally import Tally
-from svyduck.designs.base import Sample
-from svyduck.designs.tabulation import fetch_groups
-from svyduck.engines.session import Session
-from svyduck.engines.templates import layered, render, union_all
+from svyduck.designs.replicates.variance import ReplicateRule, ReplicateSample, Scaling
+from svyduck.designs.tabulation import CellTotals, fetch_groups
+from svyduck.engines.templates import layered
 from svyduck.errors import SvyduckError, check_choice, is_number
-from svyduck.expressions.quoting import double
+from svyduck.estimators.quantile_search import Rule, Search, replicated_quantiles, search_in
+from svyduck.expressions.calculus import leaf
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.intervals import t_quantile
 from svyduck.results.figures import Figures, with_note
 
-Rule = Literal["step", "linear"]
-ROWS_PER_BUCKET = 100
-# The histograms of all the groups should fit in the processor's cache.
-_MOST_BUCKETS, _FEWEST_BUCKETS = 16_384, 128
-# Sums come out in a different order each run, so F = q exactly must not depend on the last digit.
-_TIE = 1e-12
+QuantileInterval = Literal["woodruff", "replicate"]
 
 
 def as_levels(q: float | Sequence[float]) -> list[float]:
@@ -46,8 +42,10 @@ class Quantiles:
     ys: Sequence[str]
     levels: list[float]
     rule: Rule
+    interval: QuantileInterval = "woodruff"
 
     def __post_init__(self) -> None:
+        check_choice("interval", self.interval, get_args(QuantileInterval))
         check_choice("rule", self.rule, get_args(Rule))
 
     def ask(self, needs: Needs) -> Answer:
@@ -60,10 +58,15 @@ class Quantiles:
 
     def _answer(self, names: dict[str, str], keys: pl.DataFrame, reading: Reading) -> Estimate:
         sample, levels, ys = reading.sample, self.levels, self.ys
+        if self.interval == "replicate" and not isinstance(sample, ReplicateSample):
+            raise SvyduckError(
+                "interval='replicate' needs replicate weights, which this design lacks. Use "
+                "interval='woodruff', or make some with .replicate('bootstrap')."
+            )
         if sample.summary.n == 0:
             raise no_rows(reading.dataset, [])
         reading.session.announce("Finding quantiles")
-        search = _histogram(sample, names, len(keys), self.rule)
+        search = search_in(sample, names, len(keys), self.rule)
         series = np.repeat(np.arange(len(keys) * len(ys)), len(levels)).reshape(len(keys), -1)
         quantiles = search.quantiles(series.ravel(), np.resize(levels, series.size))
         quantiles = quantiles.reshape(series.shape)
@@ -82,63 +85,38 @@ class Quantiles:
         totals = tally.run(sample, rows, ["own_group"])
         present = totals.groups["own_group"].to_numpy()
         series, quantiles = series[present].ravel(), quantiles[present].ravel()
-        return Estimate(
-            f"Quantiles by the {self.rule} rule, with Woodruff limits",
-            totals,
-            Formulas(nodes),
-            pl.DataFrame({"term": [y for y in ys for _ in levels], "q": levels * len(ys)}),
-            counts,
-            groups=keys[present],
+        labels = pl.DataFrame({"term": [y for y in ys for _ in levels], "q": levels * len(ys)})
+        title = f"Quantiles by the {self.rule} rule"
+        estimate = Estimate(
+            title, totals, Formulas(nodes), labels, counts, keys[present], is_of_totals=False
+        )
+        if isinstance(sample, ReplicateSample) and self.interval == "replicate":
+            again = replicated_quantiles(sample, names, series, np.array(levels), self.rule)
+            return _with_replicated_errors(estimate, quantiles, again, sample.scaling)
+        return replace(
+            estimate,
+            title=f"{title}, with Woodruff limits",
+            pooled_title=f"{title}, with Woodruff errors",
             carried_back=partial(_woodruff, search, series, quantiles, levels),
         )
 
 
-@dataclass(frozen=True)
-class _Search:
-    """A series is one variable in one group. Only the buckets that hold an answer get sorted."""
-
-    session: Session
-    values: str
-    histogram: str
-    rule: Rule
-
-    def quantiles(self, series: Integers, levels: Array) -> Array:
-        """NaN where the level is not from 0 to 1, or the series is empty."""
-        wanted = np.flatnonzero((levels >= 0) & (levels <= 1))
-        frame = pl.DataFrame({"target": wanted, "series": series[wanted], "q": levels[wanted]})
-        targets = self.session.attach("targets", frame)
-        answers = self.session.fetch(
-            render("quantiles", **vars(self), targets=targets, tie=double(_TIE))
-        )
-        quantiles = np.full(len(levels), np.nan)
-        quantiles[answers["target"].to_numpy()] = answers["quantile"]
-        return quantiles
-
-
-def _histogram(sample: Sample, names: dict[str, str], groups: int, rule: Rule) -> _Search:
-    """`names` gives the columns that the templates call own_group, y0, y1, ..."""
-    session, n = sample.session, sample.summary.n
-    columns = [name for name in names if name != "own_group"]
-    buckets = min(n // (groups * ROWS_PER_BUCKET), max(_MOST_BUCKETS // groups, _FEWEST_BUCKETS))
-    placed = dict.fromkeys(columns, "0")
-    # With negative weights F can pass q and fall back within a bucket.
-    if buckets > 1 and not sample.summary.negative_weights:
-        ys = {column: names[column] for column in columns}
-        few = layered(sample.subsample(max(n // 20_000, 1), sorted({*ys.values()})), [ys])
-        each = [render("deciles", rows=few, y=column) for column in columns]
-        for column, low, middle, high in session.fetch(union_all(each)).fill_null(0).rows():
-            # Rising in y and bounded, with most of the buckets where most of the values are.
-            t = f"({column} - {double(middle)}) / {double((high - low) / 2 or abs(middle) or 1)}"
-            squeezed = f"sign({t}) * (1 - 1 / (1 + abs({t})))"
-            placed[column] = f"CAST(floor({buckets // 2} * {squeezed}) AS INTEGER)"
-    values = "(" + render("series", rows=layered(sample.rows, [names]), buckets=placed) + ")"
-    histogram = session.store("histogram", render("histogram", values=values))
-    return _Search(session, values, histogram, rule)
+def _with_replicated_errors(
+    estimate: Estimate, quantiles: Array, replicated: Array, scaling: Scaling
+) -> Estimate:
+    """The quantiles take the place of the totals, whose counts and df are theirs too."""
+    totals, shape = copy.copy(estimate.totals), estimate.n.shape
+    assert isinstance(totals, CellTotals)
+    totals.values = quantiles.reshape(shape)
+    totals.rule = ReplicateRule(replicated.reshape(-1, *shape), scaling)
+    themselves = Formulas([leaf(k) for k in range(shape[1])])
+    title = f"{estimate.title}, with replicated errors"
+    return replace(estimate, title=title, totals=totals, statistics=themselves)
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def _woodruff(
-    search: _Search,
+    search: Search,
     series: Integers,
     quantiles: Array,
     levels: list[float],

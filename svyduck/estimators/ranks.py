@@ -19,8 +19,8 @@ from svyduck.errors import ExpressionError, check_choice, listing
 from svyduck.expressions.calculus import leaf
 from svyduck.expressions.scope import Kind
 from svyduck.inference.arrays import Array
-from svyduck.inference.hypotheses import Untestable, wald
-from svyduck.results.hypothesis_test import HypothesisTest
+from svyduck.inference.hypotheses import Evidence, Untestable, wald
+from svyduck.results.hypothesis_test import HypothesisTest, Poolable
 
 Ranks = Literal["linearized", "fixed"]
 
@@ -56,11 +56,12 @@ class RankTest(Analysis[RankStatistics, HypothesisTest]):
         return partial(self._answer, value, coded)
 
     def result(self, numbers: RankStatistics, origin: Origin) -> HypothesisTest:
-        outcome = wald(numbers.values, numbers.variance.values, numbers.summary.df, adjusted=False)
+        evidence, df = Evidence(numbers.values, numbers.variance.values), numbers.summary.df
+        outcome, poolable = wald(*evidence, df, adjusted=False), Poolable(evidence, df)
         name = "Wilcoxon" if len(numbers.values) == 1 else "Kruskal-Wallis"
         captions = [f"{name} statistic, with {self.ranks} ranks"]
         captions += origin.captions(numbers.summary, numbers.variance.note)
-        return HypothesisTest(f"{self.y} by {self.group}", outcome, captions, origin.log)
+        return HypothesisTest(f"{self.y} by {self.group}", outcome, captions, origin.log, poolable)
 
     def _answer(self, value: str, coded: Coded, reading: Reading) -> RankStatistics:
         session, sample, tally = reading.session, reading.sample, Tally()

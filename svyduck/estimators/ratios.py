@@ -14,6 +14,7 @@ from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.errors import SvyduckError, is_number, listing
+from svyduck.estimators.design_effects import Deff, check_deff, with_design_effects
 from svyduck.inference.arrays import Array
 
 KnownTotal = float | Literal["phase1"] | Mapping[Any, float]
@@ -26,6 +27,10 @@ class Ratios:
     numerators: Sequence[str]
     denominators: Sequence[str]
     total: KnownTotal | None
+    deff: Deff | None = None
+
+    def __post_init__(self) -> None:
+        check_deff(self.deff)
 
     def ask(self, needs: Needs) -> Answer:
         is_first_phase = isinstance(self.total, str) and self.total == "phase1"
@@ -39,16 +44,24 @@ class Ratios:
             nodes.append(ratio * needs.first_phase_total(x) if is_first_phase else ratio)
             counts.append(needs.count(known))
             names.append(f"{top} / {bottom}" if self.total is None else top)
-        title = "Ratios"
+        title = kind = "Ratios"
         if self.total is not None:
-            title = f"Totals, by ratio to {listing(self.denominators)}"
+            kind = "Totals, by ratio"
+            title = f"{kind} to {listing(self.denominators)}"
 
         def answer(reading: Reading) -> Estimate:
             totals = reading.totals()
             formulas = Formulas(nodes, self._factors(needs.labels(totals.groups)))
-            return Estimate(
-                title, totals, formulas, terms(names), counts, undefined="a zero denominator"
+            estimate = Estimate(
+                title,
+                totals,
+                formulas,
+                terms(names),
+                counts,
+                undefined="a zero denominator",
+                kind=kind,
             )
+            return with_design_effects(estimate, self.deff, needs, reading)
 
         return answer
 

@@ -36,6 +36,8 @@ class TableCells:
                 Formulas([leaf(entry) / divisor for entry in table.entries.tolist()]),
                 table.labels,
                 [table.count] * len(table.entries),
+                kind=f"Cell proportions, with {self.interval} limits",
+                category_columns=2,
                 are_shares=self.interval is not None,
                 interval=self.interval,
             )

@@ -13,6 +13,7 @@ from svyduck.expressions.limits import deep_recursion
 from svyduck.expressions.parsing import not_scalar, parse, to_sql
 from svyduck.expressions.quoting import identifier, stored_without_nan
 from svyduck.expressions.scope import TEXT_TYPE, Column, Kind, Scope, SqlType
+from svyduck.expressions.shorthands import expand_shorthands
 from svyduck.expressions.trees import CONDITIONS, ORDERINGS, cast, matched, peers, user_of, wrap
 
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Neg, exp.Pow)
@@ -39,15 +40,15 @@ class Compiled:
     """The source's columns that it reads."""
     column: Column | None = None
     """If it is just a column."""
-    filled: str | None = None
-    """SQL for whether a missing value became a value in a row, if that can happen."""
+    fills: tuple[tuple[str, str], ...] = ()
+    """As in Column."""
 
 
 def compile_text(scope: Scope, type_of: TypeOf, text: str, *, exact: bool) -> Compiled:
     """Products are formed as DOUBLE so that they cannot overflow, unless `exact` asks for
     integers to stay whole, as keys and categories must."""
     if column := scope.find(text):
-        return Compiled(_read(column), column.type, column.stored, column)
+        return Compiled(_read(column), column.type, column.stored, column, column.fills)
     return compile_tree(scope, type_of, parse(text), text, exact=exact)
 
 
@@ -58,10 +59,10 @@ def compile_tree(
     """The same for a part of `text`."""
     if aggregate := tree.find(exp.AggFunc):
         raise not_scalar(text, f"the aggregate {to_sql(aggregate)}")
-    tree = tree.unnest()
+    tree = expand_shorthands(tree.copy(), text).unnest()
     if isinstance(tree, exp.Column) and not tree.table:
         column, _ = scope.resolve(tree, text)
-        return Compiled(_read(column), column.type, column.stored, column)
+        return Compiled(_read(column), column.type, column.stored, column, column.fills)
     return _Rewriter(scope, type_of, text, exact).compile(tree)
 
 
@@ -88,7 +89,10 @@ class _Rewriter:
             reason = reason.replace("WHERE clause", "A scalar expression")
             reason = " ".join([reason, *(c.traits.remark for c in self._columns)]).strip()
             raise ExpressionError(f"{self._text!r} cannot be evaluated: {reason}") from None
-        return Compiled(sql, sql_type, self._inputs(), filled=filled_gaps(root.this))
+        fills = dict.fromkeys(fill for column in self._columns for fill in column.fills)
+        if filled := filled_gaps(root.this):
+            fills[self._text, filled] = None
+        return Compiled(sql, sql_type, self._inputs(), fills=tuple(fills))
 
     def _inputs(self) -> tuple[Column, ...]:
         by_name = {read.engine_name: read for column in self._columns for read in column.stored}

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from sqlglot import exp
 
 from svyduck.expressions.parsing import to_sql
+from svyduck.expressions.shorthands import KEEPS_GAPS
 from svyduck.expressions.trees import branches, parts_of
 
 _TESTS_FOR_MISSING = exp.Is | exp.NullSafeEQ | exp.NullSafeNEQ
@@ -15,6 +16,8 @@ _MOST_DEPTH = 5
 
 def filled_gaps(tree: exp.Expr) -> str | None:
     """SQL that is true in such rows, apart from those that the expression itself looks out for."""
+    if not _can_fill(tree):
+        return None
     filled = _filled(tree) if _depth(tree) <= _MOST_DEPTH else _any_missing(tree)
     if filled is None:
         return None
@@ -32,6 +35,12 @@ def tested_for_missing(node: exp.Expr) -> Iterator[exp.Expr]:
         yield node.this.unnest()
     for part in parts_of(node):
         yield from tested_for_missing(part)
+
+
+def _can_fill(node: exp.Expr) -> bool:
+    is_branch = isinstance(node, exp.If) and node.arg_key == "ifs"
+    fills = isinstance(node, _FILLS) and not is_branch and KEEPS_GAPS not in node.meta
+    return fills or any(map(_can_fill, parts_of(node)))
 
 
 def _depth(node: exp.Expr) -> int:
@@ -83,7 +92,7 @@ def _filled_by_cases(node: exp.If | exp.Case) -> str | None:
         if within := _filled(case.this if subject is None else subject):
             steps.append((within, "TRUE"))
         steps.append((condition, _filled(case.args["true"])))
-        if otherwise is not None or case is not cases[-1]:
+        if KEEPS_GAPS not in node.meta and (otherwise is not None or case is not cases[-1]):
             steps.append((f"{condition} IS NULL", "TRUE"))
     if otherwise is not None:
         steps.append(("TRUE", _filled(otherwise)))

@@ -84,6 +84,8 @@ class Column:
     """The expression's SQL."""
     inputs: tuple["Column", ...] = ()
     """The source's columns that the expression reads."""
+    fills: tuple[tuple[str, str], ...] = ()
+    """Its text or that of any it uses, with SQL for whether it made a value of a missing one."""
 
     @property
     def stored(self) -> tuple["Column", ...]:

@@ -4,7 +4,14 @@ import numpy as np
 
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, is_positive_definite
-from svyduck.inference.hypotheses import Outcome, design_effects, rao_scott, require_df, wald
+from svyduck.inference.hypotheses import (
+    Evidence,
+    Outcome,
+    design_effects,
+    rao_scott,
+    require_df,
+    wald,
+)
 
 # The design effects are eigenvalues, which take time in the cube of this and memory in its square.
 MAX_RESTRICTIONS = 6_400
@@ -45,12 +52,12 @@ def pearson_independence(p: Array, covariance: Array, n: int, k: float, tail: st
     return rao_scott("Pearson", _pearson(p.ravel(), expected, n), effects, k, tail)
 
 
-def wald_independence(totals: Array, covariance: Array, k: float, *, adjusted: bool) -> Outcome:
-    """Of the differences between the cells' totals and those expected under independence."""
+def excess_over_independence(totals: Array, covariance: Array) -> Evidence:
+    """The differences between the cells' totals and those expected under independence."""
     rows, columns = totals.sum(axis=1) / totals.sum(), totals.sum(axis=0) / totals.sum()
     excess = totals - totals.sum() * np.outer(rows, columns)
     slopes = np.kron(*((np.eye(len(share)) - share[:, None])[:-1] for share in (rows, columns)))
-    return wald(excess[:-1, :-1].ravel(), slopes @ covariance @ slopes.T, k, adjusted=adjusted)
+    return Evidence(excess[:-1, :-1].ravel(), slopes @ covariance @ slopes.T)
 
 
 def _pearson(p: Array, expected: Array, n: int) -> float:

@@ -1,8 +1,9 @@
 """Wald and Rao-Scott tests, from small matrices."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -27,6 +28,13 @@ class Outcome:
     denominator_df: float
     p_value: float
     design_effects: tuple[float, ...] = ()
+
+
+class Evidence(NamedTuple):
+    """Estimates that are zero under a hypothesis."""
+
+    difference: Array
+    covariance: Array
 
 
 class Untestable(SvyduckError):
@@ -63,6 +71,32 @@ def wald(
     method = "adjusted Wald" if adjusted else "Wald"
     listed = () if effects is None else tuple(effects.tolist())
     return Outcome(method, statistic, p, k, f_tail(statistic, p, k), listed)
+
+
+def pooled_wald(
+    imputations: Sequence[Evidence], k: float, *, adjusted: bool, tail: str = TAILS[0]
+) -> Outcome:
+    """Li, Raghunathan and Rubin's (1991) D1, whose denominator df are no more than k."""
+    if tail != TAILS[0]:
+        raise SvyduckError(
+            f"tail={tail!r} does not apply to pooled imputations, which use D1. Leave it out."
+        )
+    if len({len(each.difference) for each in imputations}) > 1:
+        raise Untestable("The imputations have different categories. Merge the rarest.")
+    differences = np.array([each.difference for each in imputations])
+    m, p = differences.shape
+    within = np.mean([each.covariance for each in imputations], axis=0)
+    mean = differences.mean(axis=0)
+    plain = wald(mean, within, k, adjusted=adjusted)
+    gaps = differences - mean
+    r = (1 + 1 / m) * float(np.trace(gaps @ np.linalg.solve(within, gaps.T))) / (m - 1) / p
+    t, df = p * (m - 1), plain.denominator_df
+    if r > 1e-100:
+        own = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+        df = min(df, own if t > 4 else t * (1 + 1 / p) * (1 + 1 / r) ** 2 / 2)
+    statistic = plain.statistic / (1 + r)
+    method = f"{plain.method}, pooled over {m} imputations (D1)"
+    return Outcome(method, statistic, p, df, f_tail(statistic, p, df))
 
 
 def design_effects(covariance: Array, simple_covariance: Array) -> Array:

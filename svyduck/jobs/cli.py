@@ -139,8 +139,8 @@ def describe(
         )
         with open_dataset(source, DuckDB()) as dataset:
             rows = dataset.session.fetch(f"SELECT count(*) FROM {dataset.rows}").item()
+            presets = fitting_presets(dataset)
         columns = dataset.scope.columns
-        presets = fitting_presets(source, list(columns))
     except SvyduckError as error:
         _complain(str(error))
         raise typer.Exit(FAILED) from None

@@ -9,7 +9,7 @@ from itertools import takewhile
 from typing import Any
 
 from svyduck.analysis.run import Request, run_together
-from svyduck.api.derivation import asking_only
+from svyduck.api.derivation import asking_only, is_pooled
 from svyduck.api.survey import Survey
 from svyduck.errors import EmptySource, SvyduckError
 from svyduck.jobs.calls import SOURCES, Call, Reference, returned
@@ -64,8 +64,11 @@ class Evaluator:
             # What cannot be asked fails again, with its own message, when its turn comes.
             with suppress(SvyduckError), warnings.catch_warnings(action="ignore"):
                 design, *imputations = self._design(analysis)
-                for call in () if imputations else (_estimator(analysis), _DESCRIBE):
-                    requests[_asked(analysis, call)] = self._invoke(call, asking_only(design))
+                if imputations or is_pooled(design):
+                    continue
+                for call in (_estimator(analysis), _DESCRIBE):
+                    if isinstance(request := self._invoke(call, asking_only(design)), Request):
+                        requests[_asked(analysis, call)] = request
         requests = {key: request for key, request in requests.items() if key not in self._answers}
         said: dict[Request, list[str]] = {request: [] for request in requests.values()}
 
@@ -171,7 +174,10 @@ def reading_of(analysis: Analysis) -> str | None:
     """Text that is the same for analyses that can share a reading, or None if it cannot share."""
     if not isinstance(analysis.start, Call) or analysis.weights_file is not None:
         return None
-    return repr([analysis.start, [step for step in _steps(analysis) if step.name != "where"]])
+    steps = _steps(analysis)
+    while steps and steps[-1].name in ("where", "assign"):
+        steps.pop()
+    return repr([analysis.start, steps])
 
 
 def _steps(analysis: Analysis) -> list[Call]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from svyduck.api.designs import Design, PPSDesign, ReplicateDesign
+from svyduck.api.pooling import pool
 from svyduck.api.presets import preset, preset_options
 from svyduck.api.survey import Survey
 from svyduck.errors import SvyduckError, suggestion
@@ -16,7 +17,6 @@ from svyduck.jobs.document import Node, load, unknown_key
 from svyduck.jobs.outputs import Output, read_output
 from svyduck.jobs.syntax import JobError
 from svyduck.results.estimates import Estimates
-from svyduck.results.pooling import pool
 from svyduck.results.variance_function import gvf
 
 JOB_FORMAT = 1
@@ -26,6 +26,7 @@ STEPS = {
     for name, method in methods(Survey).items()
     if returned(method, Survey)[0] is Survey
 }
+_IN_ORDER = ("where", "impute", "assign", "plausible_values", "implicates")
 _Entries = list[tuple[str, Node]]
 
 
@@ -212,10 +213,11 @@ def _flattened(entries: dict[str, Node]) -> _Entries:
 
 def _where_last(steps: _Entries) -> _Entries:
     """Weights are adjusted on the whole sample, and donors are found in the domain."""
-    last = max(
-        (k + 1 for k, (key, _) in enumerate(steps) if key not in ("where", "impute")), default=0
-    )
-    return sorted(steps[:last], key=lambda entry: entry[0] == "where") + steps[last:]
+    last = max((k + 1 for k, (key, _) in enumerate(steps) if key not in _IN_ORDER), default=0)
+    # A variable's aggregates come from its domain, so a condition never moves past one.
+    first = max((k + 1 for k, (key, _) in enumerate(steps[:last]) if key == "assign"), default=0)
+    moved = sorted(steps[first:last], key=lambda entry: entry[0] == "where")
+    return steps[:first] + moved + steps[last:]
 
 
 def _read_calls(kind: type, many: bool, entries: _Entries) -> tuple[list[Call], type, bool]:
@@ -230,6 +232,6 @@ def _read_calls(kind: type, many: bool, entries: _Entries) -> tuple[list[Call], 
             raise unknown_key(node, key, after, [*known, "checks", "steps"])
         supplied = list(parameters(known[key]))[:1] if key in COMBINERS else []
         calls.append(read_call(key, known[key], node, supplied))
-        kind, listed = returned(known[key], kind)
+        kind, listed = (kind, False) if key == "pool" else returned(known[key], kind)
         many = listed or (many and key not in COMBINERS)
     return calls, kind, many

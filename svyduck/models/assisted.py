@@ -94,7 +94,8 @@ def _sum_population(
 ) -> _Population:
     strata, psu = spec.plan.first_stage
     try:
-        with open_dataset(frame := as_source(source), spec.engine, spec.conditions) as dataset:
+        with open_dataset(frame := as_source(source), spec.engine) as dataset:
+            dataset.follow(spec.derivations)
             dataset.session.announce("Summing the population")
             keys = _keys(dataset, strata if by_stratum else [], "group")
             dataset.restrict_to_domain(keys)
@@ -119,7 +120,7 @@ def _sum_population(
 
 
 def _keys(dataset: Dataset, texts: list[str], name: str) -> dict[str, str]:
-    variables = (dataset.variable(text, exact=True) for text in texts)
+    variables = (dataset.unassigned().variable(text, exact=True) for text in texts)
     return {f"svyduck_{name}{j}": key.as_key("stratum or PSU") for j, key in enumerate(variables)}
 
 

@@ -1,7 +1,8 @@
 """A fitted model: a thin front that hands each call to the method's module."""
 
 from collections.abc import Sequence
-from typing import Any, get_args
+from dataclasses import replace
+from typing import Any, Self, get_args
 
 import numpy as np
 import polars as pl
@@ -14,12 +15,22 @@ from svyduck.models import criteria, diagnostics
 from svyduck.models.assisted import Pooling, assisted_total
 from svyduck.models.base import Model
 from svyduck.models.limits import Inversion, inverted_limits
+from svyduck.models.pooled import pooled_tests, require_same_coefficients
 from svyduck.models.predictions import Scale, predict
 from svyduck.models.term_tests import Hypothesis, find_places, null_values, run_tests
 from svyduck.results import plots
 from svyduck.results.columns import beside
-from svyduck.results.estimates import Context, Estimates, held_covariance
+from svyduck.results.estimates import (
+    Context,
+    Covariance,
+    Estimates,
+    Imputations,
+    held_covariance,
+    in_each_imputation,
+)
 from svyduck.results.hypothesis_test import TEST_COLUMNS, HypothesisTest
+
+_COMPARE_BY_TESTS = "Compare models with test(), or in one imputation."
 
 
 class Fit(Estimates):
@@ -27,6 +38,7 @@ class Fit(Estimates):
 
     # Contrasts are formed in θ, so one far below its terms' variances is still accurate.
     _rounding = 1e-28
+    _has_tests = True
 
     def __init__(self, model: Model, context: Context, origin: Origin) -> None:
         coefficients = model.coefficients
@@ -36,8 +48,10 @@ class Fit(Estimates):
         variance = ((root @ coefficients.covariance) * root).sum(axis=1)
         figures = context.figures(estimate, variance, coefficients.notes, tested=True)
         table = beside(pl.DataFrame({"term": coefficients.names}), figures)
-        super().__init__(table, held_covariance(coefficients.covariance, root), context)
+        covariance = held_covariance(coefficients.covariance, root)
+        super().__init__(table, covariance, replace(context, kind=model.kind))
         self._model, self._root, self._origin = model, root, origin
+        self._terms = coefficients.terms
 
     def test(
         self,
@@ -52,7 +66,8 @@ class Fit(Estimates):
         The likelihood-ratio statistic Λ is the rise in weighted deviance under the null, on the
         same rows. It is distributed as Σ λ χ²₁, where λ are the eigenvalues of V₀⁻¹V: the tested
         coefficients' covariance under the design against that under simple random sampling
-        (Lumley and Scott 2012). The Wald statistic is (b - null)'V⁻¹(b - null).
+        (Lumley and Scott 2012). The Wald statistic is (b - null)'V⁻¹(b - null). With
+        imputations, any method is Wald's test, pooled.
 
         Args:
             terms: a term, a coefficient's name, or a list of either.
@@ -66,10 +81,9 @@ class Fit(Estimates):
         True
         """
         check_method(method, tail, "lrt")
-        coefficients = self._model.coefficients
-        places = find_places(coefficients, terms)
-        nulls = null_values(null, [coefficients.names[place] for place in places])
-        [outcome], log = self._outcomes([(places, nulls)], method, tail)
+        places = find_places(self._terms, terms)
+        nulls = null_values(null, self._table["term"][places].to_list())
+        [outcome], log = self._tested([(places, nulls)], method, tail)
         if isinstance(outcome, SvyduckError):
             raise outcome
         label = terms if isinstance(terms, str) else " + ".join(terms)
@@ -85,9 +99,9 @@ class Fit(Estimates):
         ['age', 'race']
         """
         check_method(method, tail, "lrt")
-        terms = self._model.coefficients.terms.all()
+        terms = self._terms.all()
         hypotheses = [(places, np.zeros(len(places))) for places in terms.values()]
-        outcomes, _ = self._outcomes(hypotheses, method, tail)
+        outcomes, _ = self._tested(hypotheses, method, tail)
         rows = [
             {"term": term, "note": str(outcome)}
             if isinstance(outcome, SvyduckError)
@@ -111,11 +125,13 @@ class Fit(Estimates):
         -0.126
         """
         check_choice("method", method, get_args(Inversion))
+        self._refuse_pooled("intervals", "The limits in its table are Rubin's.")
         coefficients = self._model.coefficients
         every = list(range(len(coefficients.names)))
-        places = every if terms is None else find_places(coefficients, terms)
+        places = every if terms is None else find_places(self._terms, terms)
         table, log = inverted_limits(self._model, self._origin, self._table, places, method)
         context = self._context.retitled(f"{method.capitalize()} limits for", log)
+        context = replace(context, pooled_title=self._context.captions[0])
         return Estimates(
             table, held_covariance(coefficients.covariance, self._root[places]), context
         )
@@ -127,6 +143,7 @@ class Fit(Estimates):
         >>> large.aic() < small.aic()
         True
         """
+        self._refuse_pooled("aic", _COMPARE_BY_TESTS)
         return criteria.aic(self._model, self._origin)
 
     def bic(self, maximal: "Fit") -> float:
@@ -140,8 +157,11 @@ class Fit(Estimates):
         """
         if not isinstance(maximal, Fit):
             raise SvyduckError(f"maximal must be a fitted model, not {maximal!r}.")
+        for fit in (self, maximal):
+            fit._refuse_pooled("bic", _COMPARE_BY_TESTS)
         return criteria.bic(self._model, maximal._model)
 
+    @in_each_imputation
     def r_squared(self) -> Estimates:
         """1 - Σ w·(y - μ)² / Σ w·(y - ȳ)² for a linear model, with its standard error.
 
@@ -150,6 +170,7 @@ class Fit(Estimates):
         """
         return diagnostics.r_squared(self._model, self._origin, self._context)
 
+    @in_each_imputation
     def predict(self, source: object, *, scale: Scale = "response") -> Estimates:
         """The mean μ for each row of another source, or with scale="link" its linear predictor.
 
@@ -167,8 +188,10 @@ class Fit(Estimates):
         >>> design.glm("obese ~ age", family="binomial").observed_vs_predicted().columns
         ['from', 'to', 'n', 'predicted', 'observed']
         """
+        self._refuse_pooled("observed_vs_predicted", "Check the fit in one imputation.")
         return diagnostics.observed_vs_predicted(self._model, self._origin, breaks)
 
+    @in_each_imputation
     def compare_unweighted(self) -> Estimates:
         """Weighted minus unweighted coefficients, from the joint linearization of both fits.
 
@@ -179,6 +202,7 @@ class Fit(Estimates):
         """
         return diagnostics.compare_unweighted(self._model, self._origin, self._context)
 
+    @in_each_imputation
     def assisted_total(
         self, population: object, *, kind: Pooling = "combined", adjust: bool = False
     ) -> Estimates:
@@ -207,6 +231,21 @@ class Fit(Estimates):
     def _view(self) -> tuple[Sequence[str], pl.DataFrame]:
         captions, table = super()._view()
         return captions, table.drop("n")
+
+    def _as_pooled(
+        self, table: pl.DataFrame, covariance: Covariance, context: Context, parts: Imputations
+    ) -> Self:
+        require_same_coefficients(parts)
+        pooled = super()._as_pooled(table, covariance, context, parts)
+        pooled._terms = self._terms
+        return pooled
+
+    def _tested(
+        self, hypotheses: list[Hypothesis], method: ModelTest, tail: Tail
+    ) -> tuple[list[Outcome | SvyduckError], Log]:
+        if self._imputations:
+            return pooled_tests(self._imputations, hypotheses, method, tail), self._context.log
+        return self._outcomes(hypotheses, method, tail)
 
     def _outcomes(
         self, hypotheses: list[Hypothesis], method: ModelTest, tail: Tail

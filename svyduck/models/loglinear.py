@@ -48,7 +48,7 @@ from svyduck.models.coding import ModelColumn, model_columns
 from svyduck.models.fit import Fit
 from svyduck.models.term_lookup import TermLookup
 from svyduck.results.columns import beside, noted
-from svyduck.results.estimates import Context, Estimates, held_covariance
+from svyduck.results.estimates import Context, Estimates, held_covariance, in_each_imputation
 from svyduck.results.figures import no_notes, with_note
 from svyduck.sources.dataset import Dataset
 
@@ -236,6 +236,7 @@ class Loglinear(Fit):
         super().__init__(model, context, origin)
         self._cells, self._labels = model.cells, model.labels
 
+    @in_each_imputation
     def cells(self) -> Estimates:
         """The fitted proportion p of each cell, with covariance H·X·V·X'·H, H = diag(p) - pp'.
 

@@ -7,6 +7,7 @@ from svyduck.analysis.categories import Categories
 from svyduck.engines.session import Session
 from svyduck.engines.templates import layered, select
 from svyduck.errors import ExpressionError
+from svyduck.expressions.derivations import Assign
 from svyduck.expressions.formula import Atom, Terms
 from svyduck.inference.arrays import Array
 from svyduck.models.basis import Basis, Expansion, expand, orthonormalize
@@ -37,7 +38,7 @@ class ModelMatrix:
 
         `replace` gives expressions to stand for some variables, in every term that uses them.
         """
-        dataset = dataset.assigned(replace or {})
+        dataset = dataset.assigned(Assign(*pair) for pair in (replace or {}).items())
 
         def number(atom: Atom) -> str:
             return dataset.variable(atom.text).as_number("predictor")

@@ -11,6 +11,7 @@ from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.engines.log import Log
 from svyduck.engines.templates import ROW_ID, select
 from svyduck.errors import check_choice
+from svyduck.expressions.derivations import assignments_in
 from svyduck.inference.arrays import Array, Integers
 from svyduck.models.base import Model
 from svyduck.results.columns import beside, noted
@@ -29,6 +30,7 @@ def predict(
     check_choice("scale", scale, get_args(Scale))
     engine = origin.spec.engine if origin.spec else DuckDB()
     with open_dataset(new_rows := as_source(source), engine) as dataset:
+        dataset.follow(assignments_in(origin.derivations))
         dataset.rows = select(dataset.rows, {"svyduck_row": ROW_ID}, keep=True)
         predictions = model.predictions(dataset, "predict", ["svyduck_row"])
         value, slope = ("mu", "slope") if scale == "response" else ("eta", "1e0")

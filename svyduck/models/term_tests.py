@@ -11,16 +11,16 @@ from svyduck.errors import ConvergenceError, SvyduckError, is_number, listing
 from svyduck.inference.arrays import Array
 from svyduck.inference.hypotheses import Outcome, Untestable, design_effects, rao_scott, wald
 from svyduck.inference.restrictions import Restriction
-from svyduck.models.base import Coefficients, Model, Profile
+from svyduck.models.base import Coefficients, Model, Profile, TermIndex
 
 Hypothesis = tuple[list[int], Array]
 
 
-def find_places(coefficients: Coefficients, terms: str | Sequence[str]) -> list[int]:
+def find_places(index: TermIndex, terms: str | Sequence[str]) -> list[int]:
     texts = list(terms) if isinstance(terms, list | tuple) else [terms]
     if not texts or not all(isinstance(text, str) for text in texts):
         raise SvyduckError(f"Name a term, or a list of them, not {terms!r}.")
-    return list(dict.fromkeys(p for text in texts for p in coefficients.terms.find(str(text))))
+    return list(dict.fromkeys(p for text in texts for p in index.find(str(text))))
 
 
 def null_values(null: float | Sequence[float], names: list[str]) -> Array:

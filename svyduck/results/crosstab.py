@@ -4,16 +4,31 @@ from collections.abc import Callable
 
 import polars as pl
 
+from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError
-from svyduck.inference.contingency import check_size, pearson_independence, wald_independence
-from svyduck.inference.hypotheses import TableTest, Tail, Untestable, check_method, require_df
+from svyduck.inference.contingency import check_size, excess_over_independence, pearson_independence
+from svyduck.inference.hypotheses import (
+    Evidence,
+    Outcome,
+    TableTest,
+    Tail,
+    Untestable,
+    check_method,
+    pooled_wald,
+    require_df,
+    wald,
+)
+from svyduck.results.columns import labels_of
 from svyduck.results.correspondence import Correspondence
-from svyduck.results.estimates import Context, Covariance, Estimates
+from svyduck.results.estimates import Context, Covariance, Estimates, Imputations
 from svyduck.results.hypothesis_test import HypothesisTest
 
 
 class Crosstab(Estimates):
     """The share of the domain in each cell of a two-way table."""
+
+    _has_tests = True
+    _totals: Callable[[], Estimates] | None = None
 
     def __init__(
         self,
@@ -32,7 +47,7 @@ class Crosstab(Estimates):
 
         "pearson" refers X² = n·Σ(pᵢⱼ - pᵢpⱼ)²/(pᵢpⱼ) to Σ λ χ²₁ (Rao and Scott 1984), with any
         `tail` of `Fit.test`. "wald" and "adjusted-wald" test that each cell's total equals the
-        one expected under independence.
+        one expected under independence. With imputations, any method is that test, pooled.
 
         >>> design.crosstab("race", "obese").test().p_value < 0.001
         True
@@ -42,14 +57,15 @@ class Crosstab(Estimates):
         log = context.log
         check_size((shape[0] - 1) * (shape[1] - 1))
         require_df(context.df)
-        if method == "pearson":
+        if self._imputations:
+            outcome, log = _test_pooled(self._imputations, shape, method, tail)
+        elif method == "pearson":
             p = self._table["estimate"].to_numpy().reshape(shape)
             outcome = pearson_independence(p, self.cov, context.n, context.df, tail)
         else:
-            assert self._totals is not None
-            totals = self._totals()
-            cells, log = totals.table["estimate"].to_numpy().reshape(shape), totals._context.log
-            outcome = wald_independence(cells, totals.cov, context.df, adjusted=method != "wald")
+            totals = self._cell_totals()
+            outcome = wald(*_excess(totals, shape), context.df, adjusted=method != "wald")
+            log = totals._context.log
         return HypothesisTest(f"{a.name}:{b.name}", outcome, context.captions, log)
 
     def correspondence(self) -> Correspondence:
@@ -65,8 +81,12 @@ class Crosstab(Estimates):
         shares = self._table["estimate"].to_numpy().reshape(shape)
         return Correspondence(shares, a[:: shape[1]], b[: shape[1]], self._context.captions)
 
+    def _cell_totals(self) -> Estimates:
+        assert self._totals is not None
+        return self._totals()
+
     def _variables(self, verb: str) -> tuple[pl.Series, pl.Series, tuple[int, int]]:
-        if self._totals is None:
+        if labels_of(self._table).width > 2:
             raise SvyduckError(
                 f"There must be one table to {verb}, but this has one for each by= group. "
                 "Choose a group with .where(...), or model all the variables with loglinear()."
@@ -79,3 +99,17 @@ class Crosstab(Estimates):
                 f"There is nothing to {verb}: {name!r} has one category in the rows used."
             )
         return a, b, shape
+
+
+def _test_pooled(
+    imputations: Imputations, shape: tuple[int, int], method: TableTest, tail: Tail
+) -> tuple[Outcome, Log]:
+    totals = imputations.pooled(Crosstab._cell_totals)
+    assert totals._imputations is not None
+    each = [_excess(result, shape) for result in totals._imputations.aligned]
+    outcome = pooled_wald(each, imputations.df, adjusted=method == "adjusted-wald", tail=tail)
+    return outcome, totals._context.log
+
+
+def _excess(totals: Estimates, shape: tuple[int, int]) -> Evidence:
+    return excess_over_independence(totals.table["estimate"].to_numpy().reshape(shape), totals.cov)

@@ -3,8 +3,8 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, Literal, Self
+from functools import cached_property, partial, wraps
+from typing import Any, Concatenate, Literal, ParamSpec, Protocol, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -13,7 +13,8 @@ from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError, check_choice, check_confidence
 from svyduck.expressions.smooth import named_expressions
 from svyduck.inference.arrays import Array, Integers, symmetric
-from svyduck.inference.hypotheses import Untestable, wald
+from svyduck.inference.hypotheses import Evidence, Untestable, pooled_wald, wald
+from svyduck.inference.intervals import Interval
 from svyduck.results import flags, plots
 from svyduck.results.columns import beside, estimate_columns, labels_of
 from svyduck.results.contrasts import Contrasts, read_contrasts
@@ -24,12 +25,29 @@ MAX_COVARIANCE_ROWS = 10_000
 
 Covariance = Callable[[Integers, Array | None], Array]
 """The covariance V of the chosen rows or, given weights A, the matrix A·V·A'."""
+_Owner = TypeVar("_Owner", bound="Estimates")
+_Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a table's rows come about, so that tables with other groups can be lined up."""
+
+    groups: int
+    """The first label columns that name a group."""
+    when_absent: Array
+    """Each statistic's value in a group that has no rows."""
+    categories: int
+    """The last label columns, each of which lists only the categories that have rows."""
 
 
 @dataclass(frozen=True)
 class Context:
     """What a result knows about the whole call."""
 
+    kind: str
+    """What is estimated, without the variables' names. Only results of one kind are pooled."""
     captions: Sequence[str]
     log: Log
     df: float
@@ -40,6 +58,11 @@ class Context:
     note: str | None = None
     simple_variances: Array | None = None
     """For standardized shares: those that simple random samples of the classes would give."""
+    interval: Interval | None = None
+    """For shares whose limits are formed in this way."""
+    layout: Layout | None = None
+    pooled_title: str | None = None
+    """In place of a title that names limits which pooling cannot keep."""
 
     def figures(
         self,
@@ -58,8 +81,54 @@ class Context:
     def retitled(self, prefix: str, log: Log | None = None) -> "Context":
         """For a result that is derived from this one."""
         captions = [f"{prefix}: {self.captions[0]}", *self.captions[1:]]
-        derived = replace(self, proportions=False, simple_variances=None)
-        return replace(derived, captions=captions, log=log or self.log)
+        kind = f"{prefix}: {self.kind}"
+        return Context(
+            kind,
+            captions,
+            log or self.log,
+            self.df,
+            self.n,
+            self.confidence,
+            indefinite=self.indefinite,
+            note=self.note,
+        )
+
+
+class Imputations(Protocol):
+    """The results that a pooled one was made from."""
+
+    @property
+    def aligned(self) -> Sequence["Estimates"]:
+        """Each imputation's, on the pooled result's rows."""
+
+    @property
+    def of_design(self) -> bool:
+        """Whether they came from a pooled design, and not from a list of results."""
+
+    @property
+    def df(self) -> float:
+        """The design's."""
+
+    def pooled(self, follow_up: Callable[[Any], _Result]) -> _Result:
+        """Of what the follow-up gives on each imputation's own result."""
+
+    def pooled_aligned(self, follow_up: Callable[["Estimates"], _Result]) -> _Result: ...
+
+
+def in_each_imputation(
+    method: Callable[Concatenate[_Owner, _Arguments], _Result],
+) -> Callable[Concatenate[_Owner, _Arguments], _Result]:
+    """For a follow-up which, on a pooled result, is done for each imputation and then pooled."""
+
+    @wraps(method)
+    def follow_up(
+        self: _Owner, /, *given: _Arguments.args, **options: _Arguments.kwargs
+    ) -> _Result:
+        if self._imputations is None:
+            return method(self, *given, **options)
+        return self._imputations.pooled(lambda result: method(result, *given, **options))
+
+    return follow_up
 
 
 def held_covariance(matrix: Array, root: Array | None = None) -> Covariance:
@@ -84,6 +153,8 @@ class Estimates(Displayed):
     """
 
     _rounding = 1e-14
+    _imputations: Imputations | None = None
+    _has_tests = False
 
     def __init__(self, table: pl.DataFrame, covariance: Covariance, context: Context) -> None:
         self._table, self._covariance, self._context = table, covariance, context
@@ -135,6 +206,9 @@ class Estimates(Displayed):
         context = self._context
         confidence = context.confidence if confidence is None else confidence
         check_confidence(confidence)
+        if self._imputations and self._imputations.of_design:
+            each = partial(Estimates.contrast, expression=expression, confidence=confidence)
+            return self._imputations.pooled_aligned(each)
         named = named_expressions(expression)
         contrasts = read_contrasts(self._table, list(named.values()), equations=False)
         covariance = self._covariance_of(contrasts)
@@ -156,14 +230,12 @@ class Estimates(Displayed):
             raise SvyduckError(
                 f"Give each equation as an argument, as in wald('b[0] = b[1]'), not {equations!r}."
             )
-        contrasts = read_contrasts(self._table, list(equations), equations=True)
-        for text, note in zip(equations, contrasts.notes, strict=True):
-            if note:
-                raise Untestable(f"{text!r} cannot be tested: {note}.")
-        context = self._context
-        outcome = wald(
-            contrasts.values, self._covariance_of(contrasts), context.df, adjusted=adjusted
-        )
+        context, imputations = self._context, self._imputations
+        if imputations and imputations.of_design:
+            each = [result._evidence(equations) for result in imputations.aligned]
+            outcome = pooled_wald(each, imputations.df, adjusted=adjusted)
+        else:
+            outcome = wald(*self._evidence(equations), context.df, adjusted=adjusted)
         return HypothesisTest(", ".join(equations), outcome, context.captions, context.log)
 
     def flag(
@@ -204,6 +276,26 @@ class Estimates(Displayed):
         'bmi, with 95% limits'
         """
         return plots.intervals(ax, self._table, self._context.captions[0], self._context.confidence)
+
+    def _evidence(self, equations: Sequence[str]) -> Evidence:
+        contrasts = read_contrasts(self._table, list(equations), equations=True)
+        for text, note in zip(equations, contrasts.notes, strict=True):
+            if note:
+                raise Untestable(f"{text!r} cannot be tested: {note}.")
+        return Evidence(contrasts.values, self._covariance_of(contrasts))
+
+    def _refuse_pooled(self, method: str, instead: str) -> None:
+        if self._imputations:
+            raise SvyduckError(f"{method} does not apply to pooled imputations. {instead}")
+
+    def _as_pooled(
+        self, table: pl.DataFrame, covariance: Covariance, context: Context, parts: Imputations
+    ) -> Self:
+        """One of the same class. It gets nothing else that is this imputation's alone."""
+        pooled = object.__new__(type(self))
+        Estimates.__init__(pooled, table, covariance, context)
+        pooled._imputations = parts
+        return pooled
 
     def _covariance_of(self, contrasts: Contrasts) -> Array:
         covariance = self._covariance(contrasts.rows, contrasts.slopes)

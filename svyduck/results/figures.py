@@ -12,9 +12,14 @@ from svyduck.designs.base import Summary
 from svyduck.inference.arrays import Array, Integers, Mask
 from svyduck.inference.intervals import Interval, proportion_limits
 from svyduck.results.columns import beside, estimate_columns, noted, with_figures
+from svyduck.results.estimates import Layout
 
 Notes = NDArray[Any]
 """Text or None for each row."""
+_OUTSIDE = "outside 0 to 1, because of negative weights"
+_TOO_FEW = "too few rows for limits"
+_NO_LOGIT = "no logit limits at 0 or 1: use interval='korn-graubard'"
+ON_LIMITS = (_OUTSIDE, _TOO_FEW, _NO_LOGIT)
 
 
 def with_note(notes: Notes, rows: Mask, reason: str) -> Notes:
@@ -41,6 +46,8 @@ class Figures:
     """Each array has an entry for each row of `labels`. NaN marks what cannot be estimated."""
 
     title: str
+    kind: str
+    layout: Layout
     labels: pl.DataFrame
     values: Array
     variances: Array
@@ -48,6 +55,7 @@ class Figures:
     n: Integers
     notes: Notes
     summary: Summary
+    pooled_title: str | None = None
     note: str | None = None
     """What the design says of all the variances."""
     covariance: Array | None = None
@@ -75,24 +83,20 @@ class Figures:
         )
         table = with_figures(table, **self.from_data)
         if self.interval is not None:
-            table = self._with_share_limits(table, self.interval, confidence)
+            table = with_share_limits(table, self.interval, confidence, self.simple_variances)
         if self.deff is not None:
             table = with_figures(table, deff=table["se"].to_numpy() ** 2 / self.deff.variances)
             reasons = pl.Series(self.deff.notes.tolist(), dtype=pl.String)
             table = table.with_columns(pl.col("note").fill_null(reasons))
         return beside(self.labels, with_figures(table, **self.more))
 
-    def _with_share_limits(
-        self, table: pl.DataFrame, interval: Interval, confidence: float
-    ) -> pl.DataFrame:
-        p, n = self.values, self.n.astype(float)
-        se = table["se"].to_numpy() * (p * (1 - p) != 0)
-        lower, upper = proportion_limits(
-            interval, p, se, self.df, n, confidence, self.simple_variances
-        )
-        table = with_figures(table, se=se, lower=lower, upper=upper)
-        table = noted(table, (p < 0) | (p > 1), "outside 0 to 1, because of negative weights")
-        reason = "too few rows for limits"
-        if interval == "logit":
-            reason = "no logit limits at 0 or 1: use interval='korn-graubard'"
-        return noted(table, np.isnan(lower), reason)
+
+def with_share_limits(
+    table: pl.DataFrame, interval: Interval, confidence: float, simple_variances: Array | None
+) -> pl.DataFrame:
+    p, se, df, n = (table[c].cast(pl.Float64).to_numpy() for c in ("estimate", "se", "df", "n"))
+    se = se * (p * (1 - p) != 0)
+    lower, upper = proportion_limits(interval, p, se, df, n, confidence, simple_variances)
+    table = with_figures(table, se=se, lower=lower, upper=upper)
+    table = noted(table, (p < 0) | (p > 1), _OUTSIDE)
+    return noted(table, np.isnan(lower), _NO_LOGIT if interval == "logit" else _TOO_FEW)

@@ -1,14 +1,25 @@
 """The result of a test."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
 from svyduck.engines.log import Log
-from svyduck.inference.hypotheses import Outcome
+from svyduck.inference.hypotheses import TAILS, Evidence, Outcome
 from svyduck.results.display import Displayed, number
 
 TEST_COLUMNS = ("statistic", "df", "denominator_df", "p_value")
+
+
+@dataclass(frozen=True)
+class Poolable:
+    """What a test is made of, for pooling it with the same test in other imputations."""
+
+    evidence: Evidence
+    df: float
+    adjusted: bool = False
+    tail: str = TAILS[0]
 
 
 class HypothesisTest(Displayed):
@@ -21,7 +32,12 @@ class HypothesisTest(Displayed):
     """
 
     def __init__(
-        self, hypothesis: str, outcome: Outcome, captions: Sequence[str], log: Log
+        self,
+        hypothesis: str,
+        outcome: Outcome,
+        captions: Sequence[str],
+        log: Log,
+        poolable: Poolable | None = None,
     ) -> None:
         self.statistic = outcome.statistic
         self.df = float(outcome.df)
@@ -29,7 +45,7 @@ class HypothesisTest(Displayed):
         self.p_value = outcome.p_value
         self.design_effects = outcome.design_effects
         self._hypothesis, self._method = hypothesis, outcome.method
-        self._captions, self._log = captions, log
+        self._captions, self._log, self._poolable = captions, log, poolable
 
     @property
     def table(self) -> pl.DataFrame:

@@ -1,7 +1,8 @@
-"""Rubin's rules, for estimates from several imputations or plausible values."""
+"""Rubin's rules, for results from several imputations or plausible values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -9,82 +10,175 @@ import polars as pl
 from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, Integers
-from svyduck.results.columns import estimate_columns, labels_of, noted
-from svyduck.results.estimates import Covariance, Estimates, combine
+from svyduck.inference.hypotheses import pooled_wald
+from svyduck.results.alignment import aligned
+from svyduck.results.columns import beside, estimate_columns, labels_of, noted, with_figures
+from svyduck.results.estimates import Context, Covariance, Estimates, combine
+from svyduck.results.figures import ON_LIMITS, with_share_limits
+from svyduck.results.hypothesis_test import HypothesisTest
+
+Result = TypeVar("Result")
+_SHARE = "imputation_share"
 
 
-def pool(results: Sequence[Estimates]) -> Estimates:
-    """Combine m results by Rubin's rules: the mean estimate, with variance T = Ū + (1 + 1/m)·B.
-
-    Ū is the mean of the variances and B the variance of the estimates. The df are Rubin's,
-    (m - 1)·(T/(T - Ū))², but never more than those of the results themselves.
-    Rows must match, except that their terms may be named differently.
-
-    >>> import svyduck as sd
-    >>> sd.pool([design.mean(f"bmi + {k} / 10") for k in range(3)]).table["df"].round(1).to_list()
-    [6.1]
-    """
-    results = list(results) if isinstance(results, Sequence) else []
-    if len(results) < 2 or not all(isinstance(result, Estimates) for result in results):
-        raise SvyduckError("pool takes a list of two or more results, one for each imputation.")
-    tables, m = [result.table for result in results], len(results)
-    labels = _labels(tables)
-    estimates, errors, dfs, ns = (
-        np.array([table[name].to_numpy() for table in tables])
-        for name in ("estimate", "se", "df", "n")
+def pool_results(results: Sequence[Result], *, of_design: bool) -> Result:
+    """Those `of_design` keep any further columns, and gain the share that is due to imputation."""
+    given: list[Any] = list(results) if isinstance(results, Sequence) else []
+    if len(given) > 1 and all(isinstance(result, Estimates) for result in given):
+        return cast(Result, _pool_estimates(given, of_design))
+    if len(given) > 1 and all(isinstance(result, HypothesisTest) for result in given):
+        return cast(Result, _pool_tests(given))
+    raise SvyduckError(
+        "pool takes a list of two or more designs, or of results, one for each imputation."
     )
+
+
+@dataclass(frozen=True)
+class _Imputations:
+    """What a pooled result keeps for its follow-ups."""
+
+    results: Sequence[Estimates]
+    aligned: Sequence[Estimates]
+    of_design: bool
+
+    @property
+    def df(self) -> float:
+        return min(result._context.df for result in self.results)
+
+    def pooled(self, follow_up: Callable[[Any], Result]) -> Result:
+        return pool_results(list(map(follow_up, self.results)), of_design=self.of_design)
+
+    def pooled_aligned(self, follow_up: Callable[[Estimates], Result]) -> Result:
+        return pool_results(list(map(follow_up, self.aligned)), of_design=self.of_design)
+
+
+def _pool_estimates(results: list[Estimates], of_design: bool) -> Estimates:
+    _refuse_unlike([result._context for result in results])
+    parts = _Imputations(results, aligned(results), of_design)
+    labels = labels_of(parts.aligned[0]._table)
+    tables = [result._table[:, labels.width :] for result in parts.aligned]
+    estimates, errors = _stacked(tables, "estimate"), _stacked(tables, "se")
+    m = len(tables)
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
     total = (errors**2).mean(axis=0) + between
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        df = np.fmin((m - 1) * (total / between) ** 2, dfs.min(axis=0))
-    context = results[0]._context
+        share = between / total
+        df = np.fmin((m - 1) / share**2, _stacked(tables, "df").min(axis=0))
+    context = _pooled_context(parts, df[~np.isnan(total)], share)
+
     notes = pl.DataFrame([table["note"].alias(str(k)) for k, table in enumerate(tables)])
+    # Limits are formed anew, so what was said of them no longer holds.
+    notes = notes.select(pl.all().replace(list(ON_LIMITS), None))
     figures = estimate_columns(
         estimates.mean(axis=0),
         total,
         df,
-        ns.min(axis=0),
+        _stacked(tables, "n").min(axis=0),
         context.confidence,
         notes.select(pl.coalesce(pl.all())).to_series().to_list(),
-        tested="p_value" in tables[0].columns[len(labels.columns) :],
+        tested="p_value" in tables[0].columns,
     )
     figures = noted(figures, np.isnan(total), "not estimated in every result")
-    log = sum((result._context.log for result in results), Log())
-    pooled = context.retitled(f"{m} results pooled by Rubin's rules", log)
-    whole_df = min([context.df, *df[~np.isnan(total)].tolist()])
-    spread = _Pooled([result._covariance for result in results], estimates)
-    context = replace(pooled, df=whole_df, proportions=context.proportions)
-    simple = [result._context.simple_variances for result in results]
-    if all(variances is not None for variances in simple):
-        context = replace(context, simple_variances=np.mean(np.array(simple), axis=0))
-    return Estimates(pl.DataFrame([*labels, *figures]), spread, context)
+    if context.interval:
+        simple = context.simple_variances
+        figures = with_share_limits(figures, context.interval, context.confidence, simple)
+    if of_design:
+        figures = with_figures(
+            figures, **_further_columns(tables, figures, total), **{_SHARE: share}
+        )
+
+    covariance = _PooledCovariance([result._covariance for result in parts.aligned], estimates)
+    first, is_alike = results[0], len({type(result) for result in results}) == 1
+    if not (is_alike and (of_design or first._has_tests)):
+        first = parts.aligned[0]
+    return first._as_pooled(beside(labels, figures), covariance, context, parts)
 
 
-def _labels(tables: list[pl.DataFrame]) -> pl.DataFrame:
-    labels = [labels_of(table) for table in tables]
-    first = labels[0]
-    for other in labels[1:]:
-        same = other.shape == first.shape and other.columns == first.columns
-        if same and "term" in first.columns:
-            # A term that both have must be in the same row.
-            moved = (other["term"] != first["term"]) & other["term"].is_in(first["term"].to_list())
-            same = not moved.any()
-        if not (same and other.drop("term", strict=False).equals(first.drop("term", strict=False))):
+def _stacked(tables: list[pl.DataFrame], name: str) -> Array:
+    return np.array([table[name].to_numpy() for table in tables])
+
+
+def _refuse_unlike(contexts: list[Context]) -> None:
+    first = contexts[0]
+    for other in contexts[1:]:
+        if other.kind != first.kind:
             raise SvyduckError(
-                "The results to pool have different rows. Use the same groups, categories and "
-                "terms, in the same order, for each."
+                f"Only results of one kind can be pooled, and these are unlike: {first.kind!r} "
+                f"and {other.kind!r}. Make each with the same method and options."
             )
-    if "term" not in first.columns:
-        return first
-    names = [
-        ", ".join(dict.fromkeys(row))
-        for row in zip(*(labelled["term"] for labelled in labels), strict=True)
-    ]
-    return first.with_columns(pl.Series("term", names))
+        if other.confidence != first.confidence:
+            raise SvyduckError(
+                f"The results to pool have confidence={first.confidence:g} and "
+                f"{other.confidence:g}. Give each the same."
+            )
+
+
+def _further_columns(
+    tables: list[pl.DataFrame], pooled: pl.DataFrame, total: Array
+) -> dict[str, Array]:
+    columns = {}
+    for name, dtype in tables[0].schema.items():
+        if name == "deff":
+            errors = _stacked(tables, "se")
+            with np.errstate(divide="ignore", invalid="ignore"):
+                simple = np.where(errors == 0, 0, errors**2 / _stacked(tables, name)).mean(axis=0)
+                columns[name] = np.where(simple > 0, total / simple, np.nan)
+        elif name not in pooled.columns and dtype.is_integer():
+            columns[name] = _stacked(tables, name).min(axis=0)
+    return columns
+
+
+def _pooled_context(parts: _Imputations, dfs: Array, share: Array) -> Context:
+    contexts = [result._context for result in parts.aligned]
+    first, what = contexts[0], "imputations" if parts.of_design else "results"
+    title, *others, used = _joint_captions([context.captions for context in contexts])
+    title = f"{len(contexts)} {what} pooled by Rubin's rules: {first.pooled_title or title}"
+    if not parts.of_design and len(known := share[np.isfinite(share)]):
+        extent = " to ".join(dict.fromkeys(f"{end:.0%}" for end in (known.min(), known.max())))
+        others.append(f"Share of variance due to imputation: {extent}")
+    simple = [context.simple_variances for context in contexts]
+    return replace(
+        first,
+        captions=[title, *others, used],
+        log=_joint_log([context.log for context in contexts]),
+        df=min([parts.df, *dfs.tolist()]),
+        simple_variances=None
+        if any(s is None for s in simple)
+        else np.mean(np.array(simple), axis=0),
+        layout=None,
+        pooled_title=None,
+    )
+
+
+def _joint_captions(captions: list[Sequence[str]]) -> list[str]:
+    """The first's. Below the title, a line that is not true of them all says so."""
+    title, *lines = captions[0]
+    shared = set(lines).intersection(*captions)
+    return [title, *(line if line in shared else f"{line} (in the first)" for line in lines)]
+
+
+def _joint_log(logs: list[Log]) -> Log:
+    """Statements of a shared reading are listed once."""
+    joint = sum(logs, Log())
+    once = {id(statement): statement for statement in joint.statements}
+    return replace(joint, statements=tuple(once.values()))
+
+
+def _pool_tests(tests: list[HypothesisTest]) -> HypothesisTest:
+    parts = [test._poolable for test in tests if test._poolable]
+    if len(parts) < len(tests) or len({(part.adjusted, part.tail) for part in parts}) > 1:
+        raise SvyduckError(
+            "These tests cannot be pooled. Pool the fits or tables, and test the result."
+        )
+    evidence, df = [part.evidence for part in parts], min(part.df for part in parts)
+    outcome = pooled_wald(evidence, df, adjusted=parts[0].adjusted, tail=parts[0].tail)
+    captions = _joint_captions([test._captions for test in tests])
+    log = _joint_log([test._log for test in tests])
+    return HypothesisTest(tests[0]._hypothesis, outcome, captions, log)
 
 
 @dataclass(frozen=True)
-class _Pooled:
+class _PooledCovariance:
     """The covariance within the imputations, and that between them."""
 
     within: list[Covariance]

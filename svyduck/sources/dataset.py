@@ -3,8 +3,8 @@
 import copy
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from sqlglot import exp
@@ -15,6 +15,7 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.errors import ExpressionError, SourceError
 from svyduck.expressions.compiler import Compiled, compile_text, compile_tree
+from svyduck.expressions.derivations import Assign, Derivation, Where, conditions_in
 from svyduck.expressions.parsing import to_sql
 from svyduck.expressions.quoting import identifier, stored_without_nan
 from svyduck.expressions.scope import PLAIN, Column, Kind, Scope, SqlType, Traits
@@ -23,6 +24,8 @@ from svyduck.sources.inputs import Inputs
 from svyduck.sources.memory import Memory
 from svyduck.sources.variable import Variable
 from svyduck.sources.versions import ChangeCheck, Version
+
+_LONGEST_DEFINITION = 500_000
 
 
 class Dataset:
@@ -34,7 +37,7 @@ class Dataset:
         self,
         session: Session,
         source: Source,
-        conditions: Sequence[str] = (),
+        derivations: Sequence[Derivation] = (),
         memory: Memory | None = None,
         expected: Sequence[Version] = (),
     ) -> None:
@@ -42,7 +45,7 @@ class Dataset:
         self.session, self.memory = session, memory or Memory()
         try:
             self.binding = source.bind(session)
-            self.scope = _scope(session, self.binding)
+            self.scope = self.source_scope = _scope(session, self.binding)
         except ExpressionError as error:
             raise SourceError(f"Cannot read {source}: {error}") from None
         self.rows = self.binding.sql
@@ -50,40 +53,60 @@ class Dataset:
         self._expected_beside = expected[1:]
         self._others: dict[int, Dataset] = {}
         self._filled: dict[str, str] = {}
-        self.conditions: tuple[str, ...] = ()
+        self.derivations: tuple[Derivation, ...] = ()
         self.domain = "TRUE"
         """True in the rows that `where` keeps, and never NULL."""
-        self._narrow(conditions)
+        self._derive(derivations)
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        return conditions_in(self.derivations)
 
     def fork(self) -> "Dataset":
         """One whose rows and scope can be changed without changing this one's."""
         return copy.copy(self)
 
-    def narrowed(self, conditions: Sequence[str]) -> "Dataset":
-        """For one of several analyses, with a domain and warnings of its own."""
+    def narrowed(self, derivations: Sequence[Derivation]) -> "Dataset":
+        """For one of several analyses, with a domain, variables and warnings of its own."""
         narrowed = self.fork()
         narrowed._filled = {}
-        narrowed._narrow(conditions)
+        narrowed._derive(derivations)
         return narrowed
 
-    def assigned(self, variables: Mapping[str, str]) -> "Dataset":
+    def assigned(self, assignments: Iterable[Assign]) -> "Dataset":
         """With names for some expressions, which hide any columns of those names."""
         assigned = self.fork()
-        for name, text in variables.items():
-            compiled = assigned._compile(text, exact=True)
-            if compiled.filled:
-                self.note_filled(text, compiled.filled)
-            traits = compiled.column.traits if compiled.column else PLAIN
-            column = Column(name, compiled.type, traits, compiled.sql, compiled.inputs)
-            assigned.scope = assigned.scope.with_column(name, column)
+        for assignment in assignments:
+            assigned._assign(assignment)
         return assigned
+
+    def unassigned(self) -> "Dataset":
+        """The same domain with the source's own columns, which are what a design names."""
+        plain = self.fork()
+        plain.scope = self.source_scope
+        return plain
+
+    def follow(self, derivations: Sequence[Derivation]) -> None:
+        """Those of a design on another source. A variable that is here already is left alone."""
+        for step in derivations:
+            if isinstance(step, Where):
+                self._derive([step])
+            elif step.hides and (column := self.scope.find(step.name)):
+                fault = (
+                    f"{step.name!r} was assigned in place of the design's column of that name, so "
+                    "it is unclear which of them this source has. Assign it under a new name."
+                )
+                unclear = replace(column, traits=replace(column.traits, fault=fault))
+                self.scope = self.scope.with_column(step.name, unclear)
+            elif not self.source_scope.find(step.name):
+                with suppress(ExpressionError, SourceError):  # it may not be needed
+                    self._assign(step)
 
     def variable(self, text: str, *, exact: bool = False) -> Variable:
         """A variable that is evaluated in every row, as a design's are."""
         compiled = self._compile(text, exact)
         self.check.note_design(compiled.inputs)
-        if compiled.filled:
-            self._filled[text] = compiled.filled
+        self._filled |= compiled.fills
         return _as_variable(compiled, text)
 
     def measurement(self, text: str, *, exact: bool = False) -> Variable:
@@ -93,7 +116,9 @@ class Dataset:
     def measurement_within(self, text: str, part: exp.Expr) -> Variable:
         """The same for a part of a longer text, such as the argument of an aggregate."""
         compiled = compile_tree(self.scope, self._type_of, part, text, exact=False)
-        return self._measured(compiled, to_sql(part).strip('"'))
+        name = to_sql(part).strip('"')
+        fills = tuple((name if owner == text else owner, sql) for owner, sql in compiled.fills)
+        return self._measured(replace(compiled, fills=fills), name)
 
     def note_filled(self, text: str, condition: str) -> None:
         """Where `condition` holds in the domain, `text` has made a value of a missing one."""
@@ -117,11 +142,29 @@ class Dataset:
                     stacklevel=1,
                 )
 
-    def _narrow(self, conditions: Sequence[str]) -> None:
-        for text in conditions:
-            condition = self.measurement(text, exact=True).as_condition()
-            self.domain = f"coalesce({self.in_domain(condition)}, FALSE)"
-            self.conditions += (text,)
+    def _derive(self, derivations: Sequence[Derivation]) -> None:
+        for step in derivations:
+            if isinstance(step, Assign):
+                self._assign(step)
+            else:
+                condition = self.measurement(step.text, exact=True).as_condition()
+                self.domain = f"coalesce({self.in_domain(condition)}, FALSE)"
+            self.derivations += (step,)
+
+    def _assign(self, step: Assign) -> None:
+        if step.fixed:
+            compiled = compile_tree(self.scope, self._type_of, step.tree(), step.text, exact=True)
+        else:
+            compiled = self._compile(step.text, exact=True)
+        if len(compiled.sql) > _LONGEST_DEFINITION:
+            raise ExpressionError(
+                f"{step.name!r} is too long once the variables that it uses are written out. "
+                "Compute some of them in sd.query(...)."
+            )
+        traits = compiled.column.traits if compiled.column else PLAIN
+        definition = compiled.sql, compiled.inputs, compiled.fills
+        column = Column(step.name, compiled.type, traits, *definition)
+        self.scope = self.scope.with_column(step.name, column)
 
     def _compile(self, text: str, exact: bool) -> Compiled:
         if not isinstance(text, str):
@@ -130,8 +173,8 @@ class Dataset:
 
     def _measured(self, compiled: Compiled, text: str) -> Variable:
         self.check.note_analysis(compiled.inputs)
-        if compiled.filled:
-            self.note_filled(text, compiled.filled)
+        for owner, condition in compiled.fills:
+            self.note_filled(owner, condition)
         if compiled.column is None or compiled.column.definition is not None:
             compiled = replace(compiled, sql=self.in_domain(compiled.sql))
         return _as_variable(compiled, text)
@@ -171,9 +214,9 @@ class Dataset:
 
     def number_rows(self) -> str:
         """Adds a column that names each row by its values, whatever order the rows are in."""
-        if self.ROW_NUMBER in self.scope.columns:
+        if self.ROW_NUMBER in self.source_scope.columns:
             return self.ROW_NUMBER
-        columns = [column for column in self.scope.columns.values() if column.definition is None]
+        columns = list(self.source_scope.columns.values())
         self.check.note_design(columns)
         values = ", ".join(identifier(column.engine_name) for column in columns)
         number = f"row_number() OVER (ORDER BY hash({values}, {ANY_HASH}))"
@@ -182,6 +225,7 @@ class Dataset:
         whole = SqlType("BIGINT", Kind.INTEGER)
         added = Column(self.ROW_NUMBER, whole, definition=self.ROW_NUMBER)
         self.scope = self.scope.with_column(self.ROW_NUMBER, added)
+        self.source_scope = self.source_scope.with_column(self.ROW_NUMBER, added)
         return self.ROW_NUMBER
 
     def restrict_to_domain(self, added: dict[str, str]) -> None:
@@ -196,12 +240,12 @@ class Dataset:
 def open_dataset(
     source: Source,
     engine: DuckDB,
-    conditions: Sequence[str] = (),
+    derivations: Sequence[Derivation] = (),
     memory: Memory | None = None,
     expected: Sequence[Version] = (),
 ) -> Iterator[Dataset]:
     with open_session(engine, source.host) as session:
-        dataset = Dataset(session, source, conditions, memory, expected)
+        dataset = Dataset(session, source, derivations, memory, expected)
         yield dataset
         for opened in dataset.with_others:
             opened.warn_of_filled()

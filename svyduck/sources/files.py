@@ -9,7 +9,7 @@ from typing import Any
 
 from svyduck.engines.session import Session
 from svyduck.errors import SourceError, listing
-from svyduck.sources.base import Binding, Source
+from svyduck.sources.base import Binding
 from svyduck.sources.database import inputs_of_table, is_stored_table, table_part
 from svyduck.sources.formats.codebook import codebook_of
 from svyduck.sources.formats.conversion import Copy, Recipe, copy_of
@@ -23,10 +23,11 @@ from svyduck.sources.formats.parts import stack
 from svyduck.sources.formats.recipes import recipes_for
 from svyduck.sources.inputs import Inputs, Location, stamp
 from svyduck.sources.paths import find_files
+from svyduck.sources.viewing import Viewable
 
 
 @dataclass(frozen=True)
-class Files(Source):
+class Files(Viewable):
     """Paths, globs and folders, with the options for reading them."""
 
     patterns: tuple[str, ...]
@@ -143,7 +144,7 @@ def read(
     sheet: str | None = None,
     table: str | None = None,
     skip: int | Sequence[int] | None = None,
-) -> Source:
+) -> Viewable:
     """A file, glob, folder or list of them, with options for reading. Nothing is read yet.
 
     Args:

@@ -19,10 +19,11 @@ from svyduck.sources.frames import as_frame
 from svyduck.sources.inputs import Inputs
 from svyduck.sources.statements import Catalog, divides_fractions, inputs_of_query
 from svyduck.sources.steady import is_steady_query
+from svyduck.sources.viewing import Viewable
 
 
 @dataclass(frozen=True, eq=False)
-class Query(Source):
+class Query(Viewable):
     """One SELECT, in which the names of `sources` stand for them."""
 
     sql: str
@@ -90,7 +91,7 @@ def _blank_row(types: Mapping[str, SqlType]) -> str:
     return f"SELECT {', '.join(columns)}"
 
 
-def query(sql: str, /, **sources: object) -> Source:
+def query(sql: str, /, **sources: object) -> Viewable:
     """A source made by one SELECT over named sources: a join, a recode, stacked years.
 
     The statement is plain DuckDB SQL, and NaN in a named source is NULL. Select a subpopulation

@@ -94,6 +94,11 @@ class ChangeCheck:
             raise source_changed()
 
 
+def checksum(values: Iterable[str]) -> str:
+    """SQL for a number in each row, whose sum tells one set of rows from another."""
+    return _as_summand(_hash(values))
+
+
 def _hash(values: Iterable[str]) -> str:
     values = list(values)
     if len(values) > _MOST_ARGUMENTS:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from svyduck.errors import SvyduckError
+from svyduck.expressions.derivations import Assign
 from svyduck.expressions.quoting import string
 from svyduck.inference.arrays import Array
 from svyduck.sources.dataset import Dataset
@@ -66,6 +67,23 @@ class Step(ABC):
 
     @abstractmethod
     def bind(self, dataset: Dataset, prefix: str) -> Adjustment: ...
+
+
+@dataclass(frozen=True, eq=False)
+class StepOnAssigned(Step):
+    """A step that can use the variables which had been assigned when it was added."""
+
+    step: Step
+    assignments: tuple[Assign, ...]
+
+    def __str__(self) -> str:
+        return str(self.step)
+
+    def bind(self, dataset: Dataset, prefix: str) -> Adjustment:
+        assigned = dataset.assigned(self.assignments)
+        bound = self.step.bind(assigned, prefix)
+        dataset.rows = assigned.rows  # with any classes that the step joined
+        return bound
 
 
 def first_fault(faults: Sequence[tuple[str, str | list[str]]]) -> str:

@@ -45,9 +45,14 @@ class _Imputed(Source):
         return self.spec.source.host
 
     def bind(self, session: Session) -> Binding:
-        dataset = Dataset(session, self.spec.source, self.spec.conditions, self.spec.memory)
-        names = [identifier(column.engine_name) for column in dataset.scope.columns.values()]
+        dataset = Dataset(session, self.spec.source, self.spec.derivations, self.spec.memory)
+        names = [identifier(column.engine_name) for column in dataset.source_scope.columns.values()]
         targets = {f"y{j}": dataset.scope.require(y) for j, y in enumerate(self.ys)}
+        for y, column in zip(self.ys, targets.values(), strict=True):
+            if column.definition is not None:
+                raise DesignError(
+                    f"{y!r} is an assigned variable. Impute the columns that it is made from."
+                )
         values = {name: dataset.variable(y).sql for name, y in zip(targets, self.ys, strict=True)}
         keys = {
             f"key{j}": dataset.measurement(text, exact=True).as_key("class")
@@ -56,7 +61,8 @@ class _Imputed(Source):
         number = dataset.number_rows()
         numbered = dataset.rows
         columns = values | keys | {"row_key": number}
-        sample = self.spec.plan.hold(dataset, RowRequest(columns, passes="copy", strict=False))
+        request = RowRequest(columns, passes="copy", strict=False)
+        sample = self.spec.plan.hold(dataset.unassigned(), request)
         sql = render(
             "hot_deck",
             rows=sample.rows,

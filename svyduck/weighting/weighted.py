@@ -53,6 +53,9 @@ class Weighted(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str] | None]:
         return self.base.first_stage
 
+    def own_variables(self, dataset: Dataset) -> list[str]:
+        return self.base.own_variables(dataset)
+
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         dataset = dataset.fork()  # a step may join its classes to the rows
         request = request.with_columns({"described": dataset.domain})

@@ -85,7 +85,7 @@ def test_the_routes_for_large_files_on_every_design(case, tmp_path, monkeypatch)
         lambda d: d.glm("amount ~ group + side", family="gamma", link="log"),
     ]
     wanted = [call(case.design.where("z > 0.05")).table for call in calls]
-    spec, path = case.design._spec, tmp_path / "a.parquet"
+    spec, path = case.design._specs[0], tmp_path / "a.parquet"
     spec.source.data.write_parquet(path)
     design = case.design._changed(replace(spec, source=sd.read(path))).where("z > 0.05")
     design.describe()

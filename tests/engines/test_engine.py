@@ -16,7 +16,7 @@ from surveys import assert_close
 import svyduck as sd
 from svyduck.engines import progress
 from svyduck.engines.duckdb_session import DuckDBSession
-from svyduck.estimators import quantiles
+from svyduck.estimators import quantile_search
 from svyduck.models import model_rows
 
 ENDLESS = "SELECT sum(sin(range)) AS y FROM range(1000000000000)"
@@ -133,7 +133,7 @@ def test_files_too_large_for_memory_are_read_again_instead(
         lambda: design.ranktest("y", "side"),
     ]
     monkeypatch.setattr(model_rows, "PILOT_ROWS", 80)
-    monkeypatch.setattr(quantiles, "ROWS_PER_BUCKET", 10)
+    monkeypatch.setattr(quantile_search, "ROWS_PER_BUCKET", 10)
     stored = [call().table for call in calls]
     monkeypatch.setattr(DuckDBSession, "fits", lambda session, size: False)
     for call, wanted in zip(calls, stored, strict=True):

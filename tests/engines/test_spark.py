@@ -146,6 +146,11 @@ CALLS = {
     "bootstrap": lambda d: d.replicate("bootstrap", count=9, seed=1).mean("y", by="side"),
     "two phases": lambda d: d.two_phase("z < 0.7", strata="side").mean("y"),
     "quantiles": lambda d: d.quantile(["y", "x"], [0.2, 0.5], rule="linear"),
+    "plausible values": lambda d: (
+        d.plausible_values(v=["x", "y"])
+        .assign(band="cut(v, [1], ['low', 'high'])", q="xtile(clip(v, NULL, 4), 2)")
+        .ratio("q", "z", by="band", deff="wr")
+    ),
     "many categories": lambda d: d.proportion("floor(z * 150)::INT"),
 }
 

@@ -8,14 +8,14 @@ from scipy import stats
 from surveys import assert_close, surveys
 
 import svyduck as sd
-from svyduck.estimators import quantiles
+from svyduck.estimators import quantile_search
 
 
 @given(surveys, st.sampled_from(["step", "linear"]), st.sampled_from([1, 100]))
 def test_estimates_and_woodruff_limits(survey, rule, rows_per_bucket):
     levels = [0, 0.05, 0.5, 0.8, 1]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quantiles, "ROWS_PER_BUCKET", rows_per_bucket)
+        patch.setattr(quantile_search, "ROWS_PER_BUCKET", rows_per_bucket)
         table = survey.design().quantile(["y", "count"], levels, by="side", rule=rule).table
     assert table["q"].to_list() == levels * 4
     for row in table.to_dicts():

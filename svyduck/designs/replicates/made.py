@@ -59,6 +59,9 @@ class MadeReplicates(SamplingPlan):
     def first_stage(self) -> tuple[list[str], list[str]]:
         return self.base.first_stage
 
+    def own_variables(self, dataset: Dataset) -> list[str]:
+        return self.base.own_variables(dataset)
+
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         base, first = self.base, self.base.stages[0]
         if not first.unit:

@@ -7,7 +7,7 @@ from collections import Counter
 from svyduck.errors import DesignError, listing
 
 
-def matching_columns(pattern: str, names: list[str]) -> list[str]:
+def matching_columns(pattern: str, names: list[str], what: str = "replicates") -> list[str]:
     """In the order of their numbers."""
     try:
         matches = [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
@@ -28,11 +28,11 @@ def matching_columns(pattern: str, names: list[str]) -> list[str]:
                 f"The pattern '{pattern}' also matches {listing(odd)}, which may be a flag or the "
                 "full weight. Narrow it, or give a list of columns."
             )
-        _warn_of_gaps(pattern, matches, [name for name in names if _shape(name) == usual])
+        _warn_of_gaps(pattern, matches, [name for name in names if _shape(name) == usual], what)
     return sorted(matches, key=_numbers)
 
 
-def _warn_of_gaps(pattern: str, matches: list[str], alike: list[str]) -> None:
+def _warn_of_gaps(pattern: str, matches: list[str], alike: list[str], what: str) -> None:
     """A character class such as [1-80] matches far fewer names than it seems to."""
     by_position = list(zip(*map(_numbers, matches), strict=True))
     varying = [k for k, numbers in enumerate(by_position) if len(set(numbers)) > 1]
@@ -55,7 +55,7 @@ def _warn_of_gaps(pattern: str, matches: list[str], alike: list[str]) -> None:
     else:
         return
     warnings.warn(
-        f"The pattern '{pattern}' matches {len(matches):,} replicates, but {fault}. Standard "
+        f"The pattern '{pattern}' matches {len(matches):,} {what}, but {fault}. Standard "
         "errors are wrong unless all are used. In a pattern, \\d+ is any number. If these are "
         "the right ones, give them as a list.",
         stacklevel=1,

@@ -86,6 +86,9 @@ class SuppliedReplicates(SamplingPlan):
     def __str__(self) -> str:
         return f"weight={self.weight!r}, replicates={self.replicates!r}, method={self.method!r}"
 
+    def own_variables(self, dataset: Dataset) -> list[str]:
+        return [self.weight, *self.find_columns(dataset)]
+
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
         return _Reading(self, dataset, request.columns).held(request)
 

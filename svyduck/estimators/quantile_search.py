@@ -1,0 +1,97 @@
+"""Finds exact weighted quantiles by way of a histogram, so that few rows are sorted."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from svyduck.designs.base import Sample
+from svyduck.designs.replicates.variance import ReplicateSample
+from svyduck.engines.session import Session
+from svyduck.engines.templates import aggregate, layered, render, select, union_all
+from svyduck.expressions.quoting import double
+from svyduck.inference.arrays import Array, Integers
+
+Rule = Literal["step", "linear"]
+ROWS_PER_BUCKET = 100
+# The histograms of all the groups should fit in the processor's cache.
+_MOST_BUCKETS, _FEWEST_BUCKETS = 16_384, 128
+# Sums come out in a different order each run, so F = q exactly must not depend on the last digit.
+_TIE = 1e-12
+
+
+@dataclass(frozen=True)
+class Search:
+    """A series is one variable in one group. Only the buckets that hold an answer get sorted."""
+
+    session: Session
+    values: str
+    histogram: str
+    rule: Rule
+
+    def quantiles(self, series: Integers, levels: Array) -> Array:
+        """NaN where the level is not from 0 to 1, or the series is empty."""
+        wanted = np.flatnonzero((levels >= 0) & (levels <= 1))
+        frame = pl.DataFrame({"target": wanted, "series": series[wanted], "q": levels[wanted]})
+        targets = self.session.attach("targets", frame)
+        answers = self.session.fetch(
+            render("quantiles", **vars(self), targets=targets, tie=double(_TIE))
+        )
+        quantiles = np.full(len(levels), np.nan)
+        quantiles[answers["target"].to_numpy()] = answers["quantile"]
+        return quantiles
+
+
+def search_in(sample: Sample, names: dict[str, str], groups: int, rule: Rule) -> Search:
+    """`names` gives the columns that the templates call own_group, y0, y1, ..."""
+    buckets = _buckets(sample, names, groups, has_negative=sample.summary.negative_weights)
+    return _search(sample.session, layered(sample.rows, [names]), buckets, rule)
+
+
+def replicated_quantiles(
+    sample: ReplicateSample, names: dict[str, str], series: Integers, levels: Array, rule: Rule
+) -> Array:
+    """By replicate, each series' quantile at its level. A replicate's groups follow another's."""
+    session, variables = sample.session, len(names) - 1
+    groups, found = int(series.max()) // variables + 1, []
+    for chosen in sample.batches(len(series)):
+        weighted = select(
+            sample.expand(sample.rows, chosen), {}, "replicate_weight <> 0", keep=True
+        )
+        group = f"{names['own_group']} + {groups} * (CAST(replicate AS BIGINT) - 1)"
+        rows = select(weighted, names | {"own_group": group, "w": "replicate_weight"})
+        lowest = session.fetch(aggregate(rows, {"lowest": "min(w)"})).item() or 0
+        buckets = _buckets(sample, names, groups, has_negative=lowest < 0, copies=len(chosen))
+        search = _search(session, rows, buckets, rule)
+        every = series + groups * variables * np.arange(len(chosen))[:, None]
+        found.append(search.quantiles(every.ravel(), np.resize(levels, every.size)))
+        session.drop(search.histogram)
+    return np.concatenate(found).reshape(-1, len(series))
+
+
+def _search(session: Session, rows: str, buckets: dict[str, str], rule: Rule) -> Search:
+    values = f"({render('series', rows=rows, buckets=buckets)})"
+    return Search(
+        session, values, session.store("histogram", render("histogram", values=values)), rule
+    )
+
+
+def _buckets(
+    sample: Sample, names: dict[str, str], groups: int, *, has_negative: bool, copies: int = 1
+) -> dict[str, str]:
+    """For each variable, SQL for a whole number that never falls as the variable rises."""
+    n, ys = sample.summary.n, {name: sql for name, sql in names.items() if name != "own_group"}
+    most = max(_MOST_BUCKETS // (groups * copies), _FEWEST_BUCKETS)
+    count, placed = min(n // (groups * ROWS_PER_BUCKET), most), dict.fromkeys(ys, "0")
+    # With negative weights F can pass q and fall back within a bucket.
+    if count < 2 or has_negative:
+        return placed
+    few = layered(sample.subsample(max(n // 20_000, 1), sorted({*ys.values()})), [ys])
+    each = [render("deciles", rows=few, y=column) for column in ys]
+    for column, low, middle, high in sample.session.fetch(union_all(each)).fill_null(0).rows():
+        # Bounded, with most of the buckets where most of the values are.
+        t = f"({column} - {double(middle)}) / {double((high - low) / 2 or abs(middle) or 1)}"
+        squeezed = f"sign({t}) * (1 - 1 / (1 + abs({t})))"
+        placed[column] = f"CAST(floor({count // 2} * {squeezed}) AS INTEGER)"
+    return placed
