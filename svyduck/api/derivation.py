@@ -115,7 +115,7 @@ class DesignBuilder:
 
         >>> scores = design.plausible_values(score=["bmi", "bmi + 0.1", "bmi - 0.1"])
         >>> round(scores.mean("score").table["imputation_share"][0], 2)
-        0.55
+        0.57
         """
         texts = self._look(partial(find_sets, _by_name(by_name, sets)))
         specs = self._specs if self._specs[1:] else self._specs * len(texts)
@@ -300,7 +300,8 @@ class DesignBuilder:
 
     def _look(self, work: Callable[[Dataset], Result]) -> Result:
         """At the first imputation, if there are several."""
-        return run(self._specs[0], Look(work))
+        seen: Result = run(self._specs[0], Look(work))
+        return seen
 
     def _only(self, method: str) -> DesignSpec:
         if is_pooled(self):

@@ -9,10 +9,10 @@ from sqlglot import exp
 from svyduck.errors import ExpressionError, SourceError, SvyduckError
 from svyduck.expressions import labelled, nans, ordered
 from svyduck.expressions.gaps import filled_gaps
-from svyduck.expressions.limits import deep_recursion
+from svyduck.expressions.limits import check_written_out, deep_recursion
 from svyduck.expressions.parsing import not_scalar, parse, to_sql
 from svyduck.expressions.quoting import identifier, stored_without_nan
-from svyduck.expressions.scope import TEXT_TYPE, Column, Kind, Scope, SqlType
+from svyduck.expressions.scope import TEXT_TYPE, Bulk, Column, Kind, Scope, SqlType
 from svyduck.expressions.shorthands import expand_shorthands
 from svyduck.expressions.trees import CONDITIONS, ORDERINGS, cast, matched, peers, user_of, wrap
 
@@ -42,13 +42,18 @@ class Compiled:
     """If it is just a column."""
     fills: tuple[tuple[str, str], ...] = ()
     """As in Column."""
+    bulk: Bulk = Bulk()  # noqa: RUF009
+
+    @classmethod
+    def of(cls, column: Column) -> "Compiled":
+        return cls(_read(column), column.type, column.stored, column, column.fills, column.bulk)
 
 
 def compile_text(scope: Scope, type_of: TypeOf, text: str, *, exact: bool) -> Compiled:
     """Products are formed as DOUBLE so that they cannot overflow, unless `exact` asks for
     integers to stay whole, as keys and categories must."""
     if column := scope.find(text):
-        return Compiled(_read(column), column.type, column.stored, column, column.fills)
+        return Compiled.of(column)
     return compile_tree(scope, type_of, parse(text), text, exact=exact)
 
 
@@ -62,7 +67,7 @@ def compile_tree(
     tree = expand_shorthands(tree.copy(), text).unnest()
     if isinstance(tree, exp.Column) and not tree.table:
         column, _ = scope.resolve(tree, text)
-        return Compiled(_read(column), column.type, column.stored, column, column.fills)
+        return Compiled.of(column)
     return _Rewriter(scope, type_of, text, exact).compile(tree)
 
 
@@ -81,7 +86,9 @@ class _Rewriter:
                 node = self._column(node)
             if _is_value(node):
                 self._rewrite(node)
-        sql = to_sql(root)
+        sql, bulk = to_sql(root), nans.bulk(root)
+        if any(column.definition for column in self._columns):
+            check_written_out(sql, bulk.reads, self._text)
         try:
             sql_type = self._type_of(sql, self._inputs())
         except SvyduckError as error:
@@ -92,7 +99,7 @@ class _Rewriter:
         fills = dict.fromkeys(fill for column in self._columns for fill in column.fills)
         if filled := filled_gaps(root.this):
             fills[self._text, filled] = None
-        return Compiled(sql, sql_type, self._inputs(), fills=tuple(fills))
+        return Compiled(sql, sql_type, self._inputs(), fills=tuple(fills), bulk=bulk)
 
     def _inputs(self) -> tuple[Column, ...]:
         by_name = {read.engine_name: read for column in self._columns for read in column.stored}
@@ -112,6 +119,8 @@ class _Rewriter:
             sql = f"CAST({sql} AS {sql_type_used.sql})"
         variable = exp.Var(this=sql)
         variable.meta.update(type=sql_type_used, column=column)
+        if column.bulk.guards:
+            variable.meta["guards"] = column.bulk.guards
         node.replace(variable)
         return variable
 

@@ -12,6 +12,7 @@ from svyduck.errors import ExpressionError
 MAX_LENGTH = 100_000
 MAX_NESTING = 100
 MAX_CHAIN = 500
+MAX_WRITTEN_OUT, MAX_READS = 500_000, 4_000
 _OPENING = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.CASE)
 _CLOSING = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.END)
 # The parser takes about 30 Python frames for each level of nesting.
@@ -52,6 +53,12 @@ def check_chains(tree: exp.Expr, text: str) -> None:
             raise _too_large(text, f"is nested too deeply: over {MAX_CHAIN} operators in a row")
         deeper = depth + (not isinstance(node, exp.Connector))
         waiting += [(part, deeper) for part in node.iter_expressions()]
+
+
+def check_written_out(sql: str, reads: int, text: str) -> None:
+    """Assigned variables are substituted, so a chain that uses each twice doubles at every step."""
+    if len(sql) > MAX_WRITTEN_OUT or reads > MAX_READS:
+        raise _too_large(text, "is too long once the variables that it uses are written out")
 
 
 def _too_large(text: str, reason: str) -> ExpressionError:

@@ -3,6 +3,7 @@
 from sqlglot import exp
 
 from svyduck.expressions.quoting import without_nan
+from svyduck.expressions.scope import Bulk
 from svyduck.expressions.trees import CHOICES, CONDITIONS, parts_of, wrap
 
 # These give one of their operands, each of which is guarded by itself.
@@ -34,6 +35,17 @@ def guard(node: exp.Expr) -> exp.Expr:
     guarded = wrap(node, template)
     guarded.meta["guards"] = depth
     return guarded
+
+
+def bulk(node: exp.Expr) -> Bulk:
+    return Bulk(_reads(node), _guards_within(node))
+
+
+def _reads(node: exp.Expr) -> int:
+    if "inner" not in node.meta and "column" in node.meta:
+        return int(node.meta["column"].bulk.reads)
+    is_doubled = 0 < node.meta.get("guards", 0) <= _MOST_DOUBLINGS
+    return sum(map(_reads, parts_of(node))) * (2 if is_doubled else 1)
 
 
 def _guards_within(node: exp.Expr) -> int:

@@ -71,6 +71,16 @@ PLAIN = Traits()
 
 
 @dataclass(frozen=True)
+class Bulk:
+    """What an expression costs the engine, which writes out a guarded part twice."""
+
+    reads: int = 1
+    """Of the source's columns."""
+    guards: int = 0
+    """How deeply its guards against NaN nest."""
+
+
+@dataclass(frozen=True)
 class Column:
     """A source's column, or a name for an expression in those.
 
@@ -86,6 +96,7 @@ class Column:
     """The source's columns that the expression reads."""
     fills: tuple[tuple[str, str], ...] = ()
     """Its text or that of any it uses, with SQL for whether it made a value of a missing one."""
+    bulk: Bulk = Bulk()
 
     @property
     def stored(self) -> tuple["Column", ...]:

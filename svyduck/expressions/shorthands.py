@@ -12,7 +12,7 @@ from svyduck.expressions.parsing import to_sql
 KEEPS_GAPS = "keeps_gaps"
 """In a CASE's `meta`: it never makes a value of a missing condition."""
 # An argument is repeated in each branch, so nesting multiplies an expression's size.
-_MOST_NODES = 20_000
+_MOST_NODES = 10_000
 
 
 def expand_shorthands(tree: exp.Expr, text: str) -> exp.Expr:

@@ -169,6 +169,11 @@ class Model(ABC):
     def kind(self) -> str:
         """What it is, as a refusal names it."""
 
+    @property
+    def coding(self) -> tuple[Hashable, ...]:
+        """What the data taught about the terms. Coefficients compare only where it is the same."""
+        return ()
+
     def refusal(self, method: str, instead: str = "") -> SvyduckError:
         return SvyduckError(f"{method} does not apply to {self.kind}. {instead}".strip())
 

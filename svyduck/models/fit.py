@@ -15,7 +15,7 @@ from svyduck.models import criteria, diagnostics
 from svyduck.models.assisted import Pooling, assisted_total
 from svyduck.models.base import Model
 from svyduck.models.limits import Inversion, inverted_limits
-from svyduck.models.pooled import pooled_tests, require_same_coefficients
+from svyduck.models.pooled import pooled_tests, require_same_coding, require_same_coefficients
 from svyduck.models.predictions import Scale, predict
 from svyduck.models.term_tests import Hypothesis, find_places, null_values, run_tests
 from svyduck.results import plots
@@ -51,7 +51,7 @@ class Fit(Estimates):
         covariance = held_covariance(coefficients.covariance, root)
         super().__init__(table, covariance, replace(context, kind=model.kind))
         self._model, self._root, self._origin = model, root, origin
-        self._terms = coefficients.terms
+        self._terms, self._coding = coefficients.terms, model.coding
 
     def test(
         self,
@@ -235,9 +235,10 @@ class Fit(Estimates):
     def _as_pooled(
         self, table: pl.DataFrame, covariance: Covariance, context: Context, parts: Imputations
     ) -> Self:
+        require_same_coding([fit._coding for fit in parts.results])
         require_same_coefficients(parts)
         pooled = super()._as_pooled(table, covariance, context, parts)
-        pooled._terms = self._terms
+        pooled._terms, pooled._coding = self._terms, self._coding
         return pooled
 
     def _tested(

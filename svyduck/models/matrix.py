@@ -1,6 +1,6 @@
 """A model matrix: what the data taught about a formula, and the same columns for other rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from svyduck.analysis.categories import Categories
@@ -51,6 +51,10 @@ class ModelMatrix:
             columns["offsets"] = " + ".join(map(number, self.terms.offsets))
         rows = select(dataset.rows, columns or {"no_variables": "1"})
         return layered(rows, [given.layer for given in self.numbers.values()])
+
+    @property
+    def coding(self) -> tuple[Hashable, ...]:
+        return tuple(tuple(categories.labels) for _, categories in self.factors.values())
 
     @property
     def determined(self) -> str:

@@ -1,5 +1,7 @@
 """A model that was fitted to each of several imputations."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 import polars as pl
 
@@ -16,11 +18,20 @@ from svyduck.models.term_tests import Hypothesis
 from svyduck.results.estimates import Estimates, Imputations
 
 
+def require_same_coding(codings: Sequence[Hashable]) -> None:
+    """Coefficients of the same name may be measured from different reference categories."""
+    if len(set(codings)) > 1:
+        raise SvyduckError(
+            "A predictor has different categories in different imputations, so the fits are of "
+            "different models. To pool them, merge a category that some imputation lacks."
+        )
+
+
 def require_same_coefficients(imputations: Imputations) -> None:
     """Leaving one out changes what the others mean."""
     lacking = np.array([fit._table["estimate"].is_null() for fit in imputations.aligned])
     if (unlike := lacking.any(axis=0) & ~lacking.all(axis=0)).any():
-        names = listing(imputations.aligned[0]._table["term"].filter(pl.Series(unlike)))
+        names = listing(imputations.aligned[0]._table["term"].filter(pl.Series(np.asarray(unlike))))
         raise SvyduckError(
             f"{names} can be estimated in only some imputations, so the fits are of different "
             "models. Merge the rarest categories, or drop the term."

@@ -98,6 +98,10 @@ class Imputations(Protocol):
     """The results that a pooled one was made from."""
 
     @property
+    def results(self) -> Sequence[Any]:
+        """Each imputation's own, which are of the pooled result's class."""
+
+    @property
     def aligned(self) -> Sequence["Estimates"]:
         """Each imputation's, on the pooled result's rows."""
 

@@ -25,8 +25,6 @@ from svyduck.sources.memory import Memory
 from svyduck.sources.variable import Variable
 from svyduck.sources.versions import ChangeCheck, Version
 
-_LONGEST_DEFINITION = 500_000
-
 
 class Dataset:
     """A source's rows, columns and domain in one session."""
@@ -156,13 +154,8 @@ class Dataset:
             compiled = compile_tree(self.scope, self._type_of, step.tree(), step.text, exact=True)
         else:
             compiled = self._compile(step.text, exact=True)
-        if len(compiled.sql) > _LONGEST_DEFINITION:
-            raise ExpressionError(
-                f"{step.name!r} is too long once the variables that it uses are written out. "
-                "Compute some of them in sd.query(...)."
-            )
         traits = compiled.column.traits if compiled.column else PLAIN
-        definition = compiled.sql, compiled.inputs, compiled.fills
+        definition = compiled.sql, compiled.inputs, compiled.fills, compiled.bulk
         column = Column(step.name, compiled.type, traits, *definition)
         self.scope = self.scope.with_column(step.name, column)
 

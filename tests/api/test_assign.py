@@ -174,6 +174,12 @@ def test_refusals(design, variables, words):
         design.assign(variables)
 
 
+def test_a_long_chain_of_variables():
+    chain = {"a0": "x / 60"} | {f"a{k + 1}": f"a{k} * a0" for k in range(25)}
+    last = sd.Design(GAPPY, weight="1").assign(chain).head(99)["a25"].to_numpy()
+    np.testing.assert_allclose(last, (GAPPY["x"].to_numpy() / 60) ** 26)
+
+
 def test_xtile_needs_assign(design):
     with pytest.raises(sd.ExpressionError, match="Use it in assign"):
         design.mean("y", by="xtile(x, 4)")

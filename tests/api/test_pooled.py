@@ -170,6 +170,9 @@ def test_what_one_imputation_lacks_has_a_total_of_zero():
     assert "no rows in some imputations" in means["note"][0]
     with pytest.raises(sd.SvyduckError, match="merge a category"):
         pooled.glm("w ~ level")
+    other_reference = design.assign(c="if(a = 'm', 'l', 'm')", d="if(a = 'm', 'k', 'm')")
+    with pytest.raises(sd.SvyduckError, match="different categories"):
+        other_reference.plausible_values(level=["c", "d"]).glm("w ~ level")
 
 
 def stacked(survey):

@@ -2,6 +2,8 @@
 
 import inspect
 
+import pytest
+
 import svyduck as sd
 
 
@@ -11,5 +13,7 @@ def test_only_the_public_names_show(case):
 
 
 def test_a_design_cannot_be_changed_through_its_names(design):
-    public = [getattr(design, name) for name in dir(design) if not name.startswith("_")]
-    assert all(map(inspect.ismethod, public))
+    public = [name for name in dir(design) if not name.startswith("_")]
+    assert [name for name in public if not inspect.ismethod(getattr(design, name))] == ["columns"]
+    with pytest.raises(AttributeError):
+        design.columns = None

@@ -144,9 +144,11 @@ def quantile(y, w, q, rule="step"):
         return np.nan
     values, places = np.unique(y, return_inverse=True)
     shares = np.cumsum(np.bincount(places, w)) / w.sum()
+    first = np.argmax(shares >= q - 1e-12)  # negative weights may take F past q more than once
     if rule == "linear":
-        return np.interp(q, shares, values)
-    return values[np.argmax(shares >= q - 1e-12)]
+        around = slice(max(first - 1, 0), first + 1)
+        return np.interp(q, shares[around], values[around])
+    return values[first]
 
 
 # Weighting steps give the weight of one copy of each row, where the sample has t copies of it.

@@ -1,6 +1,6 @@
 """A fitted generalized linear model, as the methods of a Fit need it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,6 +60,10 @@ class Glm(Model):
     @property
     def is_linear(self) -> bool:
         return self.distribution.is_linear
+
+    @property
+    def coding(self) -> tuple[Hashable, ...]:
+        return self.matrix.coding
 
     def profile(self) -> Profile | None:
         return _Quadratic(self.optimum) if self.is_linear else None
