@@ -25,8 +25,9 @@ from svyduck.inference.newton import (
 _MOST_PASSES = 5
 # Each point adds its own layers to the statement, and the engine limits their depth.
 _MOST_SHARING = 12
-# The relative errors that are aimed at, which are within those that the manual states.
-_IN_STANDARD_ERRORS, _IN_RISE = 3e-6, 1e-5
+# The relative errors that are aimed at. That of standard errors is half of what the manual states,
+# since its estimate can fall short by a third.
+_IN_STANDARD_ERRORS, _IN_RISE = 5e-6, 1e-5
 # The last step may move no row's prediction further, which bounds its own error by the square.
 _LAST_MOVEMENT = 3e-3
 
