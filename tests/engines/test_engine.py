@@ -149,7 +149,9 @@ def test_running_out_of_disk(connection, tmp_path):
     rows = connection.sql("SELECT sin(range) AS x, cos(range) AS y FROM range(5000000)")
     with pytest.raises(sd.SvyduckError, match="temp_directory with more room"):
         sd.Design(rows, weight="1").glm("y ~ x")
-    assert state(connection) == before and list(tmp_path.glob("*.tmp")) == []
+    assert state(connection) == before
+    # DuckDB itself may keep the empty file that it could not write to, until it is closed.
+    assert sum(path.stat().st_size for path in tmp_path.glob("*.tmp")) == 0
 
 
 def test_a_full_device_is_reported_as_lack_of_disk():
