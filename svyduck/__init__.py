@@ -17,7 +17,7 @@ from svyduck.errors import (
     SvyduckError,
 )
 from svyduck.models.fit import Fit
-from svyduck.models.loglinear import Loglinear
+from svyduck.models.loglinear.model import Loglinear
 from svyduck.results.correspondence import Correspondence
 from svyduck.results.crosstab import Crosstab
 from svyduck.results.description import Description

@@ -14,7 +14,7 @@ from svyduck.designs.spec import DesignSpec
 from svyduck.engines.log import Log
 from svyduck.errors import SourceError
 from svyduck.expressions.derivations import Derivation, assignments_in, conditions_in
-from svyduck.results.estimates import Context
+from svyduck.results.context import Context
 from svyduck.results.pooling import pool_results
 from svyduck.sources.frames import Frame
 from svyduck.sources.versions import Version
@@ -36,6 +36,12 @@ class Analysis(ABC, Generic[Numbers, Result]):
     @abstractmethod
     def result(self, numbers: Numbers, origin: "Origin") -> Result:
         """What the user gets. The source is closed by now."""
+
+    def alike_in_all(
+        self, on_first: Callable[["Analysis[Numbers, Result]"], Result]
+    ) -> "Analysis[Numbers, Result]":
+        """The question for every imputation, with any choice that the first must settle for all."""
+        return self
 
     def pooled(self, results: Sequence[Result]) -> Result:
         """From its result in each imputation. Estimates and tests need nothing but this."""

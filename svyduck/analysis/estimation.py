@@ -1,37 +1,31 @@
 """Makes an analysis of an estimator: groups, variances, notes, and a covariance on request."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from svyduck.analysis.base import Analysis, Origin
+from svyduck.analysis.covariances import MOST_ROWS_EAGER, CovarianceOnRequest, with_errors
 from svyduck.analysis.estimate import Estimate, Estimator
 from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Variance
-from svyduck.errors import SvyduckError, check_confidence
+from svyduck.errors import check_confidence
 from svyduck.inference.arrays import Array, Integers
 from svyduck.results.columns import beside
+from svyduck.results.context import Context, Layout
 from svyduck.results.estimates import (
-    MAX_COVARIANCE_ROWS,
-    Context,
     Covariance,
     Estimates,
-    Layout,
-    combine,
     held_covariance,
 )
 from svyduck.results.figures import Figures, Notes, no_notes, with_note
 
 NO_VALUES = "no values"
-# Tests on a table this small will want its covariance, which is then cheaper than a second reading.
-_MOST_ROWS_EAGER = 100
-# A larger covariance is pickled only if the files could not be read for it later.
-_MOST_ROWS_PICKLED = 1_000
 
 
 @dataclass(frozen=True)
@@ -58,9 +52,9 @@ class Estimation(Analysis[Figures, Estimates]):
         """What any kind of Estimates is made of."""
         table = figures.table(self.confidence)
         se = table["se"].to_numpy()
-        covariance: Covariance = _CovarianceOnRequest(self, origin, se)
+        covariance: Covariance = CovarianceOnRequest(partial(_Covariances, self), origin, se)
         if figures.covariance is not None:
-            covariance = held_covariance(_scaled(figures.covariance, se))
+            covariance = held_covariance(with_errors(figures.covariance, se))
         context = origin.context(figures.title, figures.summary, self.confidence, figures.note)
         context = replace(
             context,
@@ -77,7 +71,7 @@ class Estimation(Analysis[Figures, Estimates]):
         totals, values, covariance = estimate.totals, estimate.values(), None
         places = np.arange(len(values))
         needs.dataset.session.announce("Estimating variances")
-        if self.eager and len(values) <= _MOST_ROWS_EAGER:
+        if self.eager and len(values) <= MOST_ROWS_EAGER:
             variance = totals.covariance(estimate.statistics, places)
             covariance, variance = (
                 variance.values,
@@ -139,13 +133,6 @@ def _notes(estimate: Estimate, values: Array, variance: Variance) -> Notes:
     return with_note(notes, too_few, "too few PSUs to show any variance")
 
 
-def _scaled(covariance: Array, se: Array) -> Array:
-    """The same correlations with the reported standard errors, which differ for a quantile."""
-    unscaled = np.sqrt(np.maximum(np.diag(covariance), 0))
-    ratio = np.divide(se, unscaled, out=np.zeros_like(unscaled), where=unscaled > 0)
-    return covariance * ratio * ratio[:, None]
-
-
 @dataclass(frozen=True)
 class _Covariances(Analysis[Array, Array]):
     """The covariance of some rows of an earlier result."""
@@ -166,33 +153,3 @@ class _Covariances(Analysis[Array, Array]):
 
     def result(self, numbers: Array, origin: Origin) -> Array:
         return numbers
-
-
-@dataclass
-class _CovarianceOnRequest:
-    """It is computed for the rows that are asked about, and the last answer is kept."""
-
-    estimation: Estimation
-    origin: Origin
-    se: Array
-    last: tuple[Integers, Array] | None = None
-
-    def __call__(self, rows: Integers, weights: Array | None) -> Array:
-        if len(rows) < 2:
-            return combine(np.diag(self.se[rows] ** 2), weights)
-        last = self.last
-        if last is None or not np.isin(rows, last[0]).all():
-            matrix = self.origin.follow_up(_Covariances(self.estimation, rows))
-            self.last = last = rows, _scaled(matrix, self.se[rows])
-        return held_covariance(last[1])(np.searchsorted(last[0], rows), weights)
-
-    def __getstate__(self) -> dict[str, object]:
-        known = np.flatnonzero(~np.isnan(self.se))
-        most = _MOST_ROWS_PICKLED if self.origin.survives_pickling() else MAX_COVARIANCE_ROWS
-        if len(known) <= most:
-            with suppress(SvyduckError):  # whoever asks for it later is told why there is none
-                self(known, None)
-        return vars(self)
-
-    def __deepcopy__(self, memo: object) -> "_CovarianceOnRequest":
-        return self

@@ -44,7 +44,8 @@ class SharedRows:
             self._dataset.session.announce("Reading rows")
             request = RowRequest(self._columns, strict=self._strict)
             if self._only:
-                request = replace(request, complete=self._only.complete, passes=self._only.passes)
+                complete = "TRUE" if self._only.numbered else self._only.complete
+                request = replace(request, complete=complete, passes=self._only.passes)
             sample = self._plan.hold(self._dataset, request)
             self._note(sample.summary)
             self._sample = sample
@@ -53,6 +54,10 @@ class SharedRows:
     def sample_for(self, needs: Needs) -> Sample:
         """It may not have been counted yet."""
         return self.held().narrowed(self._condition(needs))
+
+    def domain_of(self, needs: Needs) -> Sample:
+        """For one with numbered groups: its rows that have weight, complete or not."""
+        return self.held().narrowed(self._domains[needs.dataset.domain])
 
     def totals_for(self, needs: Needs) -> Totals:
         """An analysis that is alone, and wants only totals, may have them without stored rows."""
@@ -67,7 +72,8 @@ class SharedRows:
         return sample.tabulate(sample.rows, tabulation)
 
     def _condition(self, needs: Needs) -> str:
-        parts = [] if self._only else [self._domains[needs.dataset.domain], needs.complete]
+        is_narrowed = self._only and not needs.numbered
+        parts = [] if is_narrowed else [self._domains[needs.dataset.domain], needs.complete]
         return " AND ".join(f"({part})" for part in parts if part != "TRUE") or "TRUE"
 
     def _note(self, summary: Summary) -> None:
@@ -89,6 +95,9 @@ class Reading:
     def uncounted(self) -> Sample:
         """The same for an analysis whose own first pass can count them."""
         return self._shared.sample_for(self._needs)
+
+    def whole_domain(self) -> Sample:
+        return self._shared.domain_of(self._needs)
 
     def totals(self) -> Totals:
         """The totals and counts that were asked for, by group."""

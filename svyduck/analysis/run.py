@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from svyduck.analysis.base import Analysis, Origin, Result
@@ -47,6 +48,7 @@ def run_pooled(specs: Sequence[DesignSpec], analysis: Analysis[Any, Result]) -> 
     if len(specs) == 1:
         return run(specs[0], analysis)
     results: list[Result] = []
+    analysis = analysis.alike_in_all(partial(run, specs[0]))
     requests = [Request(spec, analysis) for spec in specs]
     for _, alike in itertools.groupby(requests, lambda r: (id(r.spec.source), id(r.spec.plan))):
         for outcome in run_together(list(alike)):

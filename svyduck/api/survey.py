@@ -27,14 +27,19 @@ from svyduck.expressions.smooth import named_expressions
 from svyduck.inference.hypotheses import TableTest, Tail
 from svyduck.inference.intervals import INTERVALS, Interval
 from svyduck.inference.newton import Information
+from svyduck.models.equations.by_group import EquationsByGroup
 from svyduck.models.equations.nonlinear import NlsAnalysis
 from svyduck.models.equations.program import Parameters
 from svyduck.models.equations.solving import SolveAnalysis, Target
 from svyduck.models.fit import Fit
 from svyduck.models.glm.families import Distribution, FamilyName
-from svyduck.models.glm.fitting import DfRule, GlmAnalysis
 from svyduck.models.glm.links import LinkName
-from svyduck.models.loglinear import Loglinear, LoglinearAnalysis
+from svyduck.models.glm.response import GlmResponse
+from svyduck.models.loglinear.by_group import LoglinearByGroup
+from svyduck.models.loglinear.model import Loglinear, LoglinearAnalysis
+from svyduck.models.regression.by_group import RegressionByGroup
+from svyduck.models.regression.fitting import RegressionAnalysis
+from svyduck.models.regression.specification import DfRule, Specification
 from svyduck.results.crosstab import Crosstab
 from svyduck.results.description import Description
 from svyduck.results.estimates import Estimates
@@ -249,6 +254,7 @@ class Survey(DesignBuilder):
         link: LinkName | None = None,
         information: Information = "observed",
         df: DfRule = "design",
+        by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Fit:
         """A generalized linear model, with Binder's (1983) variance.
@@ -263,14 +269,17 @@ class Survey(DesignBuilder):
                 or "sqrt". By default the family's canonical one.
             information: J itself ("observed"), or its expectation ("expected") as in R.
             df: the design's ("design"), or that + 1 - p ("residual") as in R.
+            by: a fit for each group, as if chosen with `where`, and their joint covariance.
             confidence: the level of the limits.
 
         >>> fit = design.glm("obese ~ age + sex", family="binomial")
         >>> fit.table["term"].to_list()
         ['Intercept', 'age', 'sex[T.male]']
         """
-        distribution = Distribution.named(family, link)
-        return self._run(GlmAnalysis(formula, distribution, information, df, confidence))
+        response = GlmResponse(Distribution.named(family, link))
+        return self._regression(
+            Specification(formula, response, information, df, confidence, as_list(by, "by"))
+        )
 
     def nls(
         self,
@@ -279,6 +288,7 @@ class Survey(DesignBuilder):
         start: Mapping[str, float],
         information: Information = "observed",
         adjust: bool = False,
+        by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Fit:
         """The curve f(x; θ) that minimizes Σ w·(y - f)², with Hung's variance.
@@ -297,7 +307,9 @@ class Survey(DesignBuilder):
         [1.028, 0.012]
         """
         parameters = Parameters.of(start)
-        return self._run(NlsAnalysis(formula, parameters, information, adjust, confidence))
+        return self._equations(
+            NlsAnalysis(formula, parameters, information, adjust, confidence), by
+        )
 
     def solve(
         self,
@@ -305,6 +317,7 @@ class Survey(DesignBuilder):
         *,
         start: Mapping[str, float],
         equals: Target | Sequence[Target] | None = None,
+        by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Fit:
         """The parameters at which each expression's weighted total equals its entry in `equals`.
@@ -316,9 +329,11 @@ class Survey(DesignBuilder):
         >>> fit.table["estimate"].round(1).to_list()
         [28.0, 5.2]
         """
-        return self._run(SolveAnalysis.of(equations, start, equals, confidence))
+        return self._equations(SolveAnalysis.of(equations, start, equals, confidence), by)
 
-    def loglinear(self, terms: str, *, confidence: float = 0.95) -> Loglinear:
+    def loglinear(
+        self, terms: str, *, by: Variables | None = None, confidence: float = 0.95
+    ) -> Loglinear:
         """A model p ∝ exp(X·b) for the proportions in a table (Binder 1983, section 4.4).
 
         Every variable is categorical. The coefficients solve X'(p̂ - p(b)) = 0.
@@ -327,7 +342,8 @@ class Survey(DesignBuilder):
         >>> fit.test("race:obese").p_value < 0.001
         True
         """
-        return self._run(LoglinearAnalysis(terms, confidence))
+        one, groups = LoglinearAnalysis(terms, confidence), as_list(by, "by")
+        return self._run(LoglinearByGroup(one, groups)) if groups else self._run(one)
 
     def goodness_of_fit(
         self,
@@ -336,6 +352,7 @@ class Survey(DesignBuilder):
         *,
         method: TableTest = "pearson",
         tail: Tail = "satterthwaite",
+        by: Variables | None = None,
     ) -> HypothesisTest:
         """Test that the categories of `y` have the given shares, or population counts.
 
@@ -345,9 +362,12 @@ class Survey(DesignBuilder):
         >>> design.goodness_of_fit("sex", {"female": 0.51, "male": 0.49}).p_value > 0.05
         True
         """
-        return self._run(GoodnessOfFit(y, shares, method, tail))
+        one, groups = GoodnessOfFit(y, shares, method, tail), as_list(by, "by")
+        return self._run(one.by_group(groups)) if groups else self._run(one)
 
-    def ranktest(self, y: str, group: str, *, ranks: Ranks = "linearized") -> HypothesisTest:
+    def ranktest(
+        self, y: str, group: str, *, ranks: Ranks = "linearized", by: Variables | None = None
+    ) -> HypothesisTest:
         """Test that `y` has the same distribution in two groups, by its weighted mid-ranks R.
 
         The statistic is Σ₁ w·R - N₁·N/2, linearized with the ranks (Binder 1996, section 2.2).
@@ -357,9 +377,16 @@ class Survey(DesignBuilder):
         >>> design.ranktest("bmi", "sex").p_value < 0.001
         True
         """
-        return self._run(RankTest(y, group, ranks))
+        return self._run(RankTest(y, group, ranks, as_list(by, "by")))
 
     def _estimates(
         self, estimator: Estimator, by: Variables | None, confidence: float
     ) -> Estimates:
         return self._run(Estimation(estimator, as_list(by, "by"), confidence))
+
+    def _regression(self, asked: Specification) -> Fit:
+        return self._run(RegressionByGroup(asked) if asked.by else RegressionAnalysis(asked))
+
+    def _equations(self, one: NlsAnalysis | SolveAnalysis, by: Variables | None) -> Fit:
+        groups = as_list(by, "by")
+        return self._run(EquationsByGroup(one, groups) if groups else one)

@@ -9,7 +9,7 @@ from typing import Protocol, Self
 import polars as pl
 
 from svyduck.designs.counting import Units, count_rows
-from svyduck.designs.equations import Solution
+from svyduck.designs.equations import Linearization, Solution
 from svyduck.designs.request import RowRequest
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render, select
@@ -179,6 +179,18 @@ class Sample(ABC):
             "kind='separate' and adjust=True need a stratified sample of PSUs, which this "
             f"design is not: {self.summary.description}."
         )
+
+
+class LinearizedSample(Sample):
+    """A sample whose variances are those of totals, and so need only derivatives."""
+
+    def covariance(self, solution: Solution) -> Variance:
+        scores = solution.equations.scores(solution.theta)
+        return self.sandwich(Linearization(solution.rows, scores, solution.influence))
+
+    @abstractmethod
+    def sandwich(self, linear: Linearization) -> Variance:
+        """influence·Cov(Σ w·scores)·influence'."""
 
 
 class SamplingPlan(ABC):

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -120,6 +121,16 @@ class Patterns:
     """What each row's weight is to be multiplied by."""
 
 
+class Root(Protocol):
+    """An estimate, and the way from it to what is reported."""
+
+    @property
+    def theta(self) -> Array: ...
+
+    @property
+    def to_coefficients(self) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Solution:
     """The root of some equations over `rows`, with what a design needs for its variance.
@@ -136,7 +147,16 @@ class Solution:
     patterns: Patterns | None = None
     """If given, a replicate's weights may be summed within them before it is solved."""
 
+
+@dataclass(frozen=True)
+class Linearization:
+    """Some estimates whose error is `influence` times that of the weighted total of `scores`."""
+
+    rows: str
+    scores: Scores
+    influence: Array
+
     def weighted_scores(self) -> RowValues:
-        scores = self.equations.scores(self.theta).over(self.rows)
+        scores = self.scores.over(self.rows)
         unused = frozenset(np.flatnonzero(~self.influence.any(axis=0)).tolist())
         return replace(scores, multiplier=product("w", scores.multiplier), unused=unused)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from svyduck.designs.base import Sample, Statistics, Tabulation, Totals, Variance
-from svyduck.designs.equations import Solution
+from svyduck.designs.base import LinearizedSample, Statistics, Tabulation, Totals, Variance
+from svyduck.designs.equations import Linearization
 from svyduck.designs.linearized import combine_totals, linearize
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import layered, union_all
@@ -32,7 +32,7 @@ def as_variance(entries: pl.DataFrame, size: int, *, full: bool) -> Array:
     return variance
 
 
-class FormSample(Sample):
+class FormSample(LinearizedSample):
     """A sample whose variance is a quadratic form in its units' totals."""
 
     keys: list[str]
@@ -45,15 +45,15 @@ class FormSample(Sample):
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         """The covariance, or its diagonal, from a table of (keys, entry, total)."""
 
-    def covariance(self, solution: Solution) -> Variance:
-        scores = solution.weighted_scores()
+    def sandwich(self, linear: Linearization) -> Variance:
+        scores = linear.weighted_scores()
         parts = [sparse_totals(self.session, scores, self.keys)]
         if self.residuals:
             grouped = replace(scores, rows=layered(scores.rows, [{"group_id": "0"}]))
             parts += self.residuals(grouped, 1)(
-                Jacobian.identity(np.asarray(solution.influence.any(axis=0)))
+                Jacobian.identity(np.asarray(linear.influence.any(axis=0)))
             )
-        totals, influence = self.store_totals(parts), solution.influence
+        totals, influence = self.store_totals(parts), linear.influence
         meat = self.form(totals, scores.vector.size, full=True)
         if not loses_digits(influence, meat):
             return Variance(symmetric(influence @ meat @ influence.T))

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import polars as pl
 
 from svyduck.designs.base import (
-    Sample,
+    LinearizedSample,
     SamplingPlan,
     Summary,
     Tabulation,
@@ -16,7 +16,7 @@ from svyduck.designs.base import (
 )
 from svyduck.designs.counting import Units
 from svyduck.designs.covariance import number_rows, sum_stages, total_covariance
-from svyduck.designs.equations import Solution
+from svyduck.designs.equations import Linearization
 from svyduck.designs.forms import FormSample
 from svyduck.designs.linearized import Linearized
 from svyduck.designs.request import RowRequest
@@ -191,7 +191,7 @@ class Multistage(SamplingPlan):
 
 
 @dataclass
-class MultistageSample(Sample):
+class MultistageSample(LinearizedSample):
     """Its variances are by Taylor linearization."""
 
     session: Session
@@ -215,15 +215,15 @@ class MultistageSample(Sample):
         names = [stratum_name(row, stage) for row in listed.iter_rows(named=True)]
         return stage.stratum_keys, listed.with_columns(name=pl.Series(names))
 
-    def covariance(self, solution: Solution) -> Variance:
-        scores = solution.weighted_scores()
+    def sandwich(self, linear: Linearization) -> Variance:
+        scores = linear.weighted_scores()
         meat = total_covariance(self.session, self.strata, scores, lonely=self.design.lonely)
-        if not loses_digits(solution.influence, meat):
-            return Variance(symmetric(solution.influence @ meat @ solution.influence.T))
+        if not loses_digits(linear.influence, meat):
+            return Variance(symmetric(linear.influence @ meat @ linear.influence.T))
         form = MultistageForm(self)
         if "row_id" in form.keys:
-            solution = replace(solution, rows=number_rows(self.session, solution.rows))
-        return form.covariance(solution)
+            linear = replace(linear, rows=number_rows(self.session, linear.rows))
+        return form.sandwich(linear)
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         keys = self.strata[-1].columns.unit_keys

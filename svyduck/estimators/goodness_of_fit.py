@@ -1,7 +1,7 @@
 """The test that a variable's categories have given shares."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +15,13 @@ from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows_with
 from svyduck.analysis.reading import Reading
+from svyduck.analysis.testing import InEachGroup, InGroup
+from svyduck.designs.base import Variance
 from svyduck.errors import SvyduckError
 from svyduck.estimators.standard import as_shares, match_shares, refuse_unlisted
 from svyduck.expressions.calculus import constant, leaf
 from svyduck.inference import contingency
-from svyduck.inference.hypotheses import Evidence, TableTest, Tail, check_method
+from svyduck.inference.hypotheses import Evidence, Outcome, TableTest, Tail, check_method
 from svyduck.results.figures import Figures
 from svyduck.results.hypothesis_test import HypothesisTest, Poolable
 
@@ -48,15 +50,25 @@ class GoodnessOfFit(Analysis[Figures, HypothesisTest]):
 
     def result(self, numbers: Figures, origin: Origin) -> HypothesisTest:
         observed, summary = self._estimation.result(numbers, origin), numbers.summary
-        shares = np.array(list(self._shares.values()))
-        outcome = contingency.goodness_of_fit(
-            numbers.values, observed.cov, shares, summary.n, summary.df, self.method, self.tail
+        whole = InGroup(
+            numbers.labels, numbers.values, Variance(observed.cov), summary.n, summary.df
         )
+        outcome, poolable = self._test(whole)
         captions = [numbers.title, *origin.captions(summary, numbers.note)]
-        # The shares sum to 1, so the last says nothing more.
-        evidence = Evidence((numbers.values - shares)[:-1], observed.cov[:-1, :-1])
-        poolable = Poolable(evidence, summary.df, self.method == "adjusted-wald", self.tail)
         return HypothesisTest(self.y, outcome, captions, origin.log, poolable)
+
+    def by_group(self, by: Sequence[str]) -> InEachGroup:
+        shares = _ListedShares(self.y, self._shares)
+        return InEachGroup(shares, by, f"Goodness of fit of {self.y}", self.y, self._test)
+
+    def _test(self, group: InGroup) -> tuple[Outcome, Poolable]:
+        shares, covariance = np.array(list(self._shares.values())), group.variance.values
+        outcome = contingency.goodness_of_fit(
+            group.values, covariance, shares, group.n, group.df, self.method, self.tail
+        )
+        # The shares sum to 1, so the last says nothing more.
+        evidence = Evidence((group.values - shares)[:-1], covariance[:-1, :-1])
+        return outcome, Poolable(evidence, group.df, self.method == "adjusted-wald", self.tail)
 
     @property
     def _shares(self) -> dict[Any, float]:
@@ -84,7 +96,9 @@ class _ListedShares:
             if not totals.summary.n:
                 raise no_rows_with(reading.dataset, [self.y])
             places = match_shares(coded, self.listed)
-            refuse_unlisted(coded, np.flatnonzero(totals.values[0, cells]).tolist(), places)
+            refuse_unlisted(
+                coded, np.flatnonzero(totals.values[:, cells].any(axis=0)).tolist(), places
+            )
             nodes = [constant(0) if at is None else leaf(cells[at]) / size for at in places]
             labels = pl.DataFrame({"category": [str(category) for category in self.listed]})
             title = f"Goodness of fit of {self.y}"

@@ -49,6 +49,15 @@ def search_in(sample: Sample, names: dict[str, str], groups: int, rule: Rule) ->
     return _search(sample.session, layered(sample.rows, [names]), buckets, rule)
 
 
+def search_of_shares(sample: Sample, rows: str, share: str) -> Search:
+    """By the step rule, for a column from 0 to 1 that has been added to the sample's rows."""
+    count = 0 if sample.summary.negative_weights else _MOST_BUCKETS
+    buckets = {"y0": f"CAST(floor({count} * y0) AS INTEGER)"}
+    return _search(
+        sample.session, select(rows, {"own_group": "0", "y0": share, "w": "w"}), buckets, "step"
+    )
+
+
 def replicated_quantiles(
     sample: ReplicateSample, names: dict[str, str], series: Integers, levels: Array, rule: Rule
 ) -> Array:

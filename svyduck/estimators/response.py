@@ -1,5 +1,6 @@
 """Response rates by class."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from svyduck.analysis.estimation import Estimation
 from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
-from svyduck.errors import DesignError
+from svyduck.errors import DesignError, SvyduckError
 from svyduck.results import plots
 from svyduck.results.estimates import Estimates
 from svyduck.results.figures import Figures
@@ -19,12 +20,14 @@ from svyduck.weighting.nonresponse import unknown_response
 class ResponseRates(Estimates):
     """Weighted shares of each class that responded."""
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, terms: str | Sequence[str] | None = None, ax: Any = None) -> Any:
         """The box plot: a layer for each class, as high as its sample and divided at its rate.
 
         >>> design.response_rates("visits > 0", by="race").plot().get_title()
         'Response rates'
         """
+        if terms is not None:
+            raise SvyduckError("Response rates have one term. Leave terms= out.")
         return plots.box(ax, self._table)
 
 

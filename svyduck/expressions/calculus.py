@@ -1,7 +1,7 @@
 """Smooth functions of named quantities: built, differentiated exactly, and evaluated."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -214,6 +214,17 @@ def derivative(node: Node, key: Hashable) -> Node:
         if not s.equals(0)
     )
     return add(times(partial, slope) for partial, slope in pairs if not partial.equals(0))
+
+
+def substitute(root: Node, nodes: Mapping[Any, Node]) -> Node:
+    """With these in place of some leaves."""
+    made: dict[int, Node] = {}
+    for node in nodes_of([root]):
+        if node.name == "leaf" or not node.leaves & nodes.keys():
+            made[id(node)] = nodes.get(node.value, node) if node.name == "leaf" else node
+        else:
+            made[id(node)] = call(node.name, *(made[id(part)] for part in node.arguments))
+    return made[id(root)]
 
 
 def evaluate(node: Node, lookup: Callable[[Any], Any]) -> Any:

@@ -4,28 +4,19 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Literal
 
 from sqlglot import exp
 
 from svyduck.errors import ExpressionError
+from svyduck.expressions.curves import Curve, read_curve
 from svyduck.expressions.parsing import parse
 from svyduck.expressions.quoting import identifier
 from svyduck.expressions.scope import Kind, Scope
 
 MAX_TERMS = 2_000
-MAX_DEGREE = 6
 _QUOTED = r"'(?:[^']|'')*'|\"(?:[^\"]|\"\")*\"|`[^`]*`"
 _NAME = re.compile(r"[^\W\d][\w.]*|`[^`]*`|\"(?:[^\"]|\"\")*\"")
 _NUMBER = re.compile(r"\d[\w.]*")
-
-
-@dataclass(frozen=True)
-class Curve:
-    """Several functions of one number, as a formula asks for them."""
-
-    kind: Literal["poly"]
-    size: int
 
 
 @dataclass(frozen=True)
@@ -214,10 +205,11 @@ class _Parser:
             case "C":
                 variable, *options = _split(inner, ",")
                 return self.atom(as_variable(variable.strip()), label, options)
-            case "poly":
+            case "poly" | "rcs" | "ns":
                 variable, *options = _split(inner, ",")
                 meaning = self.scope.meaning(text := as_variable(variable.strip()))[0]
-                return Atom(meaning, text=text, label=label, curve=_polynomial(options, label))
+                curve = read_curve(name[0], ",".join(options), label)
+                return Atom(meaning, text=text, label=label, curve=curve)
             case "c" | "factor" | "as.factor":
                 raise ExpressionError(f"{label!r} is not known. For categories write C({inner}).")
         return self.atom(as_variable(label), label)
@@ -229,15 +221,6 @@ class _Parser:
         is_factor = column is not None and column.type.kind in (Kind.TEXT, Kind.BOOLEAN)
         reference = _reference(options, label) if options else None
         return Atom(meaning, options is not None or is_factor, offset, reference, text, label)
-
-
-def _polynomial(options: list[str], label: str) -> Curve:
-    degree = re.fullmatch(r"\s*(?:degree\s*=\s*)?(\d+)\s*", ",".join(options))
-    if not degree or not 1 <= int(degree[1]) <= MAX_DEGREE:
-        raise ExpressionError(
-            f"{label!r} cannot be read. Give a degree from 1 to {MAX_DEGREE}, as in poly(x, 3)."
-        )
-    return Curve("poly", int(degree[1]))
 
 
 def _reference(options: list[str], label: str) -> str | Decimal | bool:

@@ -1,6 +1,6 @@
 """Nonlinear least squares by Levenberg-Marquardt, with linear parameters solved exactly."""
 
-from collections.abc import Callable
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +34,6 @@ class Squares:
 class Problem:
     """A sum of squares to minimize."""
 
-    evaluate: Callable[[Array], Squares]
     linear: Mask
     """Parameters in which, with the others fixed, the model is linear."""
     rounding: float
@@ -43,12 +42,13 @@ class Problem:
     """For a model with kinks: the share of the deviance that a best fit may seem to have left."""
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then refused
-def least_squares(
-    problem: Problem, start: Array, free: Mask, tolerance: float = 1e-8
-) -> tuple[Array, Squares]:
+Search = Generator[Array, Squares, tuple[Array, Squares]]
+"""It asks for the sums at one point after another."""
+
+
+def least_squares(problem: Problem, start: Array, free: Mask, tolerance: float = 1e-8) -> Search:
     """The minimum over the free parameters, and the sums within `tolerance` of it."""
-    first = problem.evaluate(start)
+    first = yield start
     if not first.is_finite:
         undefined = ~np.isfinite([np.diag(first.expected), np.diag(first.curvature)]).all(axis=0)
         raise NoSolution("start", start, np.asarray(undefined, dtype=float))
@@ -59,7 +59,7 @@ def least_squares(
     failures = []
     for solved, cautious in attempts:
         try:
-            best = _search(problem, start, first, free, solved, cautious, tolerance)
+            best = yield from _search(problem, start, first, free, solved, cautious, tolerance)
             if free.all():  # under a null, a parameter may rightly stop mattering
                 _require_identified(*best)
             return best
@@ -84,8 +84,8 @@ def _search(
     linear: Mask,
     cautious: bool,
     tolerance: float,
-) -> tuple[Array, Squares]:
-    theta, here = _polish(problem, theta, here, linear)
+) -> Search:
+    theta, here = yield from _polish(problem, theta, here, linear)
     damping, growth, scales = 10.0 * cautious, 2.0, np.zeros(len(theta))
     previous = np.inf
     for _ in range(MAX_STEPS):
@@ -106,7 +106,8 @@ def _search(
         scales = np.maximum(scales / 4, np.diag(here.expected) if cautious else unexplained)
         while True:
             step = _solve(matrix + damping * np.diag(scales * damped), here.score, free)
-            trial, there = _polish(problem, theta + step, problem.evaluate(theta + step), linear)
+            there = yield theta + step
+            trial, there = yield from _polish(problem, theta + step, there, linear)
             # The next step will settle the linear parameters, so they count as settled.
             hoped = float(step @ (2 * here.score - matrix @ step)) - settled
             fall = -np.inf
@@ -128,7 +129,7 @@ def _search(
     raise NoSolution("slow", theta, _blame(here, free))
 
 
-def _polish(problem: Problem, theta: Array, here: Squares, linear: Mask) -> tuple[Array, Squares]:
+def _polish(problem: Problem, theta: Array, here: Squares, linear: Mask) -> Search:
     """Moves the linear parameters to their best values, if that is worth a pass."""
     for _ in range(12):
         if not here.is_finite:
@@ -136,7 +137,7 @@ def _polish(problem: Problem, theta: Array, here: Squares, linear: Mask) -> tupl
         step = _solve(here.expected, here.score, linear)
         if not here.score @ step > 1e-3 * here.deviance + problem.rounding**2:
             break
-        there = problem.evaluate(theta + step)
+        there = yield theta + step
         if not (there.is_finite and there.deviance < here.deviance):
             break
         theta, here = theta + step, there

@@ -1,12 +1,14 @@
 """Newton's method with step-halving, sparing of passes over the data."""
 
 import math
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 import numpy as np
 
 from svyduck.inference.arrays import Array, is_positive_definite
+from svyduck.inference.lockstep import run_alone
 
 Information = Literal["observed", "expected"]
 
@@ -27,17 +29,21 @@ class Evaluation:
     information: Array | None
 
 
-class Objective(Protocol):
-    """A deviance as a function of θ."""
+class Shape(Protocol):
+    """What is known of a deviance without a pass."""
 
     @property
     def is_quadratic(self) -> bool: ...
 
-    def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
-        """One pass. The deviance is not finite where the model is not defined."""
-
     def movement(self, step: Array) -> float:
         """The most that the step changes any row's prediction, free of units."""
+
+
+class Objective(Shape, Protocol):
+    """A deviance as a function of θ."""
+
+    def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
+        """One pass. The deviance is not finite where the model is not defined."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,10 @@ class NoOptimum(Exception):
         self.reason, self.direction = reason, direction
 
 
+Trial = tuple[Array, Information | None]
+Descent = Generator[Trial, Evaluation, Optimum]
+
+
 def minimize(
     objective: Objective,
     start: Array,
@@ -72,8 +82,21 @@ def minimize(
     `information` is an approximation that serves for the first step. The one returned was
     evaluated within `tolerance` of the optimum.
     """
+    search = descend(objective, start, directions, information, tolerance, most_steps)
+    return run_alone(search, lambda trial: objective.evaluate(*trial))
+
+
+def descend(
+    objective: Shape,
+    start: Array,
+    directions: Array | None = None,
+    information: Array | None = None,
+    tolerance: float = TOLERANCE,
+    most_steps: int = MAX_STEPS,
+) -> Descent:
+    """The same as a search that asks for each pass."""
     theta, step = start, np.zeros_like(start)
-    here = objective.evaluate(theta, "observed" if information is None else None)
+    here = yield theta, "observed" if information is None else None
     if not _is_finite(here):
         raise NoOptimum("start", step)
     scale, reach = abs(here.deviance), 8.0
@@ -85,7 +108,7 @@ def minimize(
         assert information is not None
         newton = newton_step(information, here.score, directions)
         if newton is None:
-            expected = objective.evaluate(theta, "expected").information
+            expected = (yield theta, "expected").information
             assert expected is not None
             newton = newton_step(expected, here.score, directions)
         if newton is None:
@@ -110,7 +133,7 @@ def minimize(
         reach *= 1 if fraction == 1 else 4
         left_range = False
         for _ in range(_MAX_HALVINGS):
-            there = objective.evaluate(theta + fraction * step, None if reuse else "observed")
+            there = yield theta + fraction * step, None if reuse else "observed"
             left_range = left_range or not _is_finite(there)
             no_worse = there.deviance <= here.deviance + 1e-11 * scale
             if _is_finite(there) and (no_worse or size < _SAFE_MOVEMENT):
@@ -123,6 +146,26 @@ def minimize(
             raise NoOptimum("boundary", step)
         theta, here = theta + fraction * step, there
     raise NoOptimum("boundary" if blocked else "slow", step)
+
+
+def descend_from_any(
+    objective: Shape, starts: Sequence[Array], directions: Array | None = None
+) -> Descent:
+    """From the first start at which the model is defined."""
+    for start in starts[:-1]:
+        try:
+            return (yield from descend(objective, start, directions))
+        except NoOptimum as failure:
+            if failure.reason != "start":
+                raise
+    return (yield from descend(objective, starts[-1], directions))
+
+
+def minimize_from_any(
+    objective: Objective, starts: Sequence[Array], directions: Array | None = None
+) -> Optimum:
+    search = descend_from_any(objective, starts, directions)
+    return run_alone(search, lambda trial: objective.evaluate(*trial))
 
 
 def _is_finite(evaluation: Evaluation) -> bool:

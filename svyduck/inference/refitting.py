@@ -1,7 +1,8 @@
 """Solves one model under many sets of weights, all of them advancing in each pass."""
 
-from collections.abc import Callable
+from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -14,7 +15,8 @@ TOLERANCE, LARGE_TOLERANCE = 1e-6, 3e-5
 # A replicate that keeps less than this share of the information in some direction has none.
 _VANISHED = 1e-8
 
-Evaluate = Callable[[Integers, Array], Array]
+Wanted = tuple[Literal["equations", "slopes"], Integers, Array]
+"""What to evaluate, for which replicates, and at which θ for each."""
 
 
 @dataclass(frozen=True)
@@ -26,18 +28,12 @@ class Start:
     slopes: Array
 
 
-@np.errstate(all="ignore")
 def refit_all(
-    start: Start,
-    to_coefficients: Array,
-    chosen: Integers,
-    equations: Evaluate,
-    slopes: Evaluate,
-    tolerance: float,
-) -> Array:
+    start: Start, to_coefficients: Array, chosen: Integers, tolerance: float
+) -> Generator[Wanted, Array, Array]:
     """Each replicate's coefficients. Those it cannot determine are NaN.
 
-    Both functions are premultiplied by the full sample's inverse Jacobian, so that `slopes` is
+    What it asks for is premultiplied by the full sample's inverse Jacobian, so that the slopes are
     near the identity. A replicate keeps its own Jacobian for as long as its steps shrink fast.
     """
     theta, left = start.theta, start.equations
@@ -52,9 +48,9 @@ def refit_all(
     for passes in range(_MAX_PASSES):
         # Outside the model's range there is no Jacobian to be had, and the step is taken back.
         if len(renewed := moving[stale[moving] & np.isfinite(left).all(axis=1)]):
-            jacobians = (
-                slopes(chosen[renewed], thetas[renewed]) if passes else start.slopes[renewed]
-            )
+            jacobians = start.slopes[renewed]
+            if passes:
+                jacobians = yield "slopes", chosen[renewed], thetas[renewed]
             for r, matrix in zip(renewed, jacobians, strict=True):
                 inverse, flat = _invert(matrix * scale / scale[:, None])
                 inverses[r] = inverse * scale[:, None] / scale
@@ -81,7 +77,7 @@ def refit_all(
         moving = moving[~((np.minimum(sizes, 3 * foreseen) < tolerance) | at_rounding_error)]
         if not len(moving):
             break
-        left = equations(chosen[moving], thetas[moving])
+        left = yield "equations", chosen[moving], thetas[moving]
     lost[moving] = True
     return np.where(lost, np.nan, thetas @ to_coefficients.T)
 

@@ -1,12 +1,13 @@
 """Damped Newton's method for a system of equations whose Jacobian need not be symmetric."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from svyduck.inference.arrays import Array
+from svyduck.inference.lockstep import run_alone
 
 MAX_STEPS = 200
 # Beyond this, the inverse Jacobian would have too few correct digits for a standard error.
@@ -36,12 +37,19 @@ class NoSolution(Exception):
         self.reason, self.theta, self.blame = reason, theta, blame
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow, and is then refused
 def find_root(
     evaluate: Callable[[Array], System], start: Array, tolerance: float = 1e-8
 ) -> tuple[Array, System]:
     """The root, and the system within `tolerance` of it."""
-    theta, here, previous = start, evaluate(start), np.inf
+    return run_alone(seek_root(start, tolerance), evaluate)
+
+
+def seek_root(
+    start: Array, tolerance: float = 1e-8
+) -> Generator[Array, System, tuple[Array, System]]:
+    """The same as a search that asks for each pass."""
+    theta, previous = start, np.inf
+    here = yield start
     if not here.is_finite:
         raise NoSolution("start", theta, (~np.isfinite(here.jacobian)).sum(axis=0, dtype=float))
     for _ in range(MAX_STEPS):
@@ -56,7 +64,7 @@ def find_root(
         previous, length = size, np.linalg.norm(step / newton.units)
         for halving in range(40):
             fraction = 0.5**halving
-            there = evaluate(theta + fraction * step)
+            there = yield theta + fraction * step
             # Progress is a shorter Newton step by the same Jacobian, which no scaling can distort.
             if there.is_finite:
                 left = np.linalg.norm(newton.step(there.values) / newton.units)

@@ -16,6 +16,7 @@ from svyduck.jobs.calls import SOURCES, Call, Reference, returned
 from svyduck.jobs.job import COMBINERS, STEPS, Analysis, Job
 from svyduck.jobs.syntax import JobError
 from svyduck.results.description import Description
+from svyduck.results.display import Displayed
 from svyduck.sources.base import Source
 from svyduck.sources.query import query
 
@@ -162,8 +163,13 @@ class Evaluator:
             ):
                 given = arguments.pop(name)
                 ordered += given if parameter.kind is parameter.VAR_POSITIONAL else [given]
+        # The job knows the class that a method returns, but the result may be of a subclass.
+        is_method = bool(target) and isinstance(target[0], Displayed)
+        function = (
+            getattr(type(target[0]), call.name, call.function) if is_method else call.function
+        )
         try:
-            return call.function(*ordered, **arguments)
+            return function(*ordered, **arguments)
         except SvyduckError as error:
             if empty_is_expected and isinstance(error, EmptySource):
                 raise

@@ -16,7 +16,8 @@ from svyduck.engines.templates import aggregate, select
 from svyduck.errors import DesignError, ExpressionError, SourceError, check_choice
 from svyduck.inference.arrays import Array
 from svyduck.models.base import Model, Refit
-from svyduck.results.estimates import Context, Estimates, from_covariance
+from svyduck.results.context import Context
+from svyduck.results.estimates import Estimates, from_covariance
 from svyduck.sources.dataset import Dataset, open_dataset
 from svyduck.sources.query import as_source
 
@@ -100,8 +101,9 @@ def _sum_population(
             keys = _keys(dataset, strata if by_stratum else [], "group")
             dataset.restrict_to_domain(keys)
             predictions = model.predictions(dataset, "assisted_total", list(keys))
-            usable = f"count(CASE WHEN isfinite(mu) AND {predictions.determined} THEN 1 END)"
-            sums = {"known": "fsum(mu)", "size": "count(*)", "usable": usable}
+            mu = predictions.each[0].value
+            usable = f"count(CASE WHEN isfinite({mu}) AND {predictions.determined} THEN 1 END)"
+            sums = {"known": f"fsum({mu})", "size": "count(*)", "usable": usable}
             totals = dataset.session.fetch(aggregate(predictions.rows, sums, list(keys)))
             size = int(totals["size"].sum())
             unknown = size - int(totals["usable"].sum())

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Literal, Protocol, TypeVar
 
 import numpy as np
+import polars as pl
 
 from svyduck.analysis.base import Analysis, Origin
 from svyduck.analysis.formulas import Formulas
@@ -13,15 +14,18 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.analysis.tally import Tally
 from svyduck.designs.base import Sample, Summary
-from svyduck.designs.equations import Batch, Equations
+from svyduck.designs.equations import Batch, Equations, Solution
 from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, Mask
 from svyduck.inference.restrictions import Restriction
+from svyduck.models.matrix import ModelMatrix
+from svyduck.models.response import Means
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.vector import RowVector, product
 
 Value = TypeVar("Value")
+Scale = Literal["response", "link"]
 COLLINEAR = "collinear with earlier terms, or has no rows"
 
 
@@ -30,6 +34,9 @@ class TermIndex(Protocol):
 
     def meanings(self) -> Sequence[Hashable]:
         """For each coefficient, what its term is, however that was written."""
+
+    def bends(self) -> dict[int, frozenset[Hashable]]:
+        """For each coefficient that makes a curve other than straight, those curves."""
 
     def all(self) -> dict[str, list[int]]: ...
     def find(self, text: str) -> list[int]: ...
@@ -128,6 +135,10 @@ class Refit(Scored, Equations):
     def fitted(self) -> str:
         """The rows with the response `y`, its prediction `mu` and their `deviance`."""
 
+    def solution(self) -> Solution:
+        """The estimate, for a model that has a `formula`."""
+        raise NotImplementedError
+
     def targets(self, theta: Array) -> Array:
         """What the equations' totals must equal."""
         return np.zeros((*theta.shape[:-1], len(self.to_vector)))
@@ -144,15 +155,32 @@ class Refit(Scored, Equations):
 
 
 @dataclass(frozen=True)
+class Predicted:
+    """SQL for a prediction, which is NULL if a predictor is missing and NaN if it is undefined."""
+
+    value: str
+    gradient: RowVector
+    """In the coordinates that `to_vector` maps θ to."""
+    to_vector: Array
+
+
+@dataclass(frozen=True)
 class Predictions:
-    """New rows with the linear predictor `eta`, the mean `mu` and its `slope` in eta."""
+    """New rows, with a prediction for each of the `outcomes`, or just one."""
 
     rows: str
-    gradient: RowVector
-    """Of eta, in the coordinates that `to_vector` maps θ to."""
-    to_vector: Array
+    each: Sequence[Predicted]
+    outcomes: pl.Series | None = None
     determined: str = "TRUE"
     """False in a row that needs a coefficient which could not be estimated."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The way from a formula's variables to the predictions."""
+
+    matrix: ModelMatrix
+    means: Means
 
 
 class Model(ABC):
@@ -170,9 +198,24 @@ class Model(ABC):
         """What it is, as a refusal names it."""
 
     @property
+    def labels(self) -> pl.DataFrame:
+        """A row for each coefficient."""
+        return pl.DataFrame({"term": self.coefficients.names})
+
+    @property
     def coding(self) -> tuple[Hashable, ...]:
         """What the data taught about the terms. Coefficients compare only where it is the same."""
         return ()
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponentials of its coefficients are called."""
+        return None
+
+    @property
+    def references(self) -> dict[str, str]:
+        """For each factor's first coefficient, a name for the category that it is against."""
+        return {}
 
     def refusal(self, method: str, instead: str = "") -> SvyduckError:
         return SvyduckError(f"{method} does not apply to {self.kind}. {instead}".strip())
@@ -196,12 +239,21 @@ class Model(ABC):
         """Reads the same rows again for some work, and gives the statements too."""
         return origin.follow_up(_FollowUp(self, method, work, iterates))
 
-    def predictions(self, dataset: Dataset, method: str, kept: Sequence[str]) -> Predictions:
+    def formula(self, method: str, scale: Scale) -> Formula:
+        raise self.refusal(method, "It needs a model whose terms are those of a formula.")
+
+    def predictions(
+        self, dataset: Dataset, method: str, kept: Sequence[str], scale: Scale = "response"
+    ) -> Predictions:
         """For the rows of another dataset, keeping the named columns of it."""
         raise self.refusal(method, "It has no prediction for a row.")
 
     @property
     def is_linear(self) -> bool:
+        return False
+
+    @property
+    def is_binary(self) -> bool:
         return False
 
 
@@ -222,6 +274,10 @@ class _FollowUp(Analysis[Value, tuple[Value, Log]]):
 
     def result(self, numbers: Value, origin: Origin) -> tuple[Value, Log]:
         return numbers, origin.log
+
+
+def names_by_term(terms: TermIndex, names: Sequence[str]) -> dict[str, list[str]]:
+    return {term: [names[place] for place in places] for term, places in terms.all().items()}
 
 
 def notes_with(kept: Mask, on_kept: list[str | None] | None) -> list[str | None]:

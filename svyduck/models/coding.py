@@ -21,6 +21,10 @@ class ModelColumn:
     term: Term
     places: dict[Atom, int]
     numbers: tuple[str, ...] = ()
+    bends: frozenset[Atom] = frozenset()
+    """The curves of which it has a column other than the straight line."""
+    outcome: int | None = None
+    """Where each category of the response has its own coefficients, the place of this one's."""
 
 
 def model_columns(
@@ -32,8 +36,7 @@ def model_columns(
         choices: list[list[ModelColumn]] = []
         for atom in term:
             if atom not in categories:
-                named = numbers[atom].names.items()
-                choices.append([ModelColumn(name, term, {}, (column,)) for column, name in named])
+                choices.append(_number_choices(term, atom, numbers[atom]))
                 continue
             # A category is left out only if an earlier term can stand in for it.
             others = set(term) - {atom}
@@ -52,12 +55,20 @@ def model_columns(
             name = ":".join(part.name for part in parts)
             places = {atom: place for part in parts for atom, place in part.places.items()}
             factors = tuple(column for part in parts for column in part.numbers)
-            columns.append(ModelColumn(name, term, places, factors))
+            bends = frozenset(atom for part in parts for atom in part.bends)
+            columns.append(ModelColumn(name, term, places, factors, bends))
     if not columns:
         raise ExpressionError(
             "The formula has no terms and no intercept: nothing can be estimated."
         )
     return columns
+
+
+def _number_choices(term: Term, atom: Atom, number: NumberColumns) -> list[ModelColumn]:
+    return [
+        ModelColumn(name, term, {}, (column,), frozenset([atom] if place else []))
+        for place, (column, name) in enumerate(number.names.items())
+    ]
 
 
 def _code(atom: Atom, categories: Categories, contrast: bool) -> list[tuple[str, int]]:

@@ -24,7 +24,8 @@ from svyduck.models.base import (
     Refit,
     notes_with,
 )
-from svyduck.results.estimates import Context, Estimates, from_covariance
+from svyduck.results.context import Context
+from svyduck.results.estimates import Estimates, from_covariance
 
 
 def r_squared(model: Model, origin: Origin, context: Context) -> Estimates:

@@ -16,8 +16,8 @@ from svyduck.inference.arrays import Array, symmetric
 from svyduck.inference.newton import Evaluation, Information
 from svyduck.models.matrix import ModelMatrix
 from svyduck.models.model_rows import PILOT_ROWS, ModelRows
-from svyduck.totals.products import moments
-from svyduck.totals.vector import RowVector, product
+from svyduck.totals.products import Moments, moments
+from svyduck.totals.vector import Factor, RowVector, product
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class RowTerms:
     """Minus the second derivatives, or their expectation."""
     valid: str = "TRUE"
     is_quadratic: bool = False
+    is_canonical: bool = False
+    """Whether the two kinds of information are the same."""
 
     @classmethod
     def of(cls, log_likelihood: Node, predictors: Sequence[str]) -> "RowTerms":
@@ -49,28 +51,42 @@ class RowTerms:
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """The column `name`, which is Z·to_vector·θ plus any offset."""
+    """The column `name`, which is `vector` times to_vector·θ + fixed, plus any offset."""
 
     name: str
-    matrix: ModelMatrix
+    vector: RowVector
     to_vector: Array
+    largest: Sequence[float] = (1.0,)
+    """For each block, a bound on the size of its value."""
+    fixed: Array | float = 0.0
     unit: float = 1.0
     """A change in it that counts as large."""
+    has_offset: bool = False
+    uses_terms: bool = False
+    """Whether `vector` is the formula's Z."""
 
-    @property
-    def vector(self) -> RowVector:
-        return self.matrix.expansion.vector
+    @classmethod
+    def of_terms(
+        cls, name: str, matrix: ModelMatrix, to_vector: Array, unit: float = 1.0
+    ) -> "LinearPredictor":
+        z, has_offset = matrix.expansion, bool(matrix.terms.offsets)
+        return cls(name, z.vector, to_vector, z.largest, 0.0, unit, has_offset, uses_terms=True)
+
+    def coefficients(self, theta: Array) -> Array:
+        return np.asarray(theta @ self.to_vector.T + self.fixed)
 
     def layers(self, theta: Array, row_count: int) -> list[dict[str, str]]:
         dot = f"{self.name}_dot"
-        layers = self.vector.dot_layers(theta @ self.to_vector.T, dot, row_count)
-        return [*layers, {self.name: f"{dot} + offsets" if self.matrix.terms.offsets else dot}]
+        layers = self.vector.dot_layers(self.coefficients(theta), dot, row_count)
+        return [*layers, {self.name: f"{dot} + offsets" if self.has_offset else dot}]
 
 
 @dataclass(frozen=True)
 class Likelihood(Equations):
     """All that defines the deviance as a function of θ, apart from the rows."""
 
+    expansion_layers: list[dict[str, str]]
+    """From the model's rows to Z."""
     predictors: Sequence[LinearPredictor]
     row: RowTerms
     row_count: int
@@ -85,11 +101,18 @@ class Likelihood(Equations):
     def to_vector(self) -> Array:
         return np.vstack([predictor.to_vector for predictor in self.predictors])
 
-    @cached_property
-    def expansion_layers(self) -> list[dict[str, str]]:
-        """From the model's rows to Z."""
-        matrices = {id(predictor.matrix): predictor.matrix for predictor in self.predictors}
-        return [layer for matrix in matrices.values() for layer in matrix.expansion.layers]
+    @property
+    def is_quadratic(self) -> bool:
+        return self.row.is_quadratic
+
+    def coefficients(self, theta: Array) -> Array:
+        """Of the whole vector."""
+        return np.hstack([predictor.coefficients(theta) for predictor in self.predictors])
+
+    def turned(self, rotation: Array) -> "Likelihood":
+        """For the coefficients rotation'·θ."""
+        predictors = [replace(p, to_vector=p.to_vector @ rotation) for p in self.predictors]
+        return replace(self, predictors=predictors)
 
     def term_layers(self, theta: Array) -> list[dict[str, str]]:
         """From Z to the row's terms."""
@@ -114,6 +137,34 @@ class Likelihood(Equations):
         summed = batch.moments(self._terms(theta), [self.by_block(self.row.scores)], self._observed)
         return summed.totals[0], np.asarray(summed.matrix) @ self.to_vector
 
+    def summed(
+        self,
+        session: Session,
+        rows: str,
+        n: int,
+        theta: Array,
+        information: Information | None,
+        by: Factor | None = None,
+    ) -> Moments:
+        """One pass for the deviance, the score and any information, in the vector's entries."""
+        weighted, factors = {f"w_{name}": f"w * {name}" for name in self.row.scores}, None
+        scores = self.by_block(list(weighted))
+        if information:
+            names = self.row.information[information]
+            weighted |= {f"w_{name}": f"w * {name}" for row in names for name in row}
+            factors = self.by_block([self.by_block([f"w_{n}" for n in row]) for row in names])
+        rows, scalars = layered(rows, [*self.layers(theta), weighted]), ["w * deviance"]
+        return moments(
+            session,
+            rows,
+            n,
+            self.vector,
+            scalars=scalars,
+            multipliers=[scores],
+            weight=factors,
+            by=by,
+        )
+
     def _terms(self, theta: Array) -> Scores:
         return Scores(self.layers(theta), self.vector, valid=self.row.valid)
 
@@ -126,7 +177,18 @@ class Likelihood(Equations):
         return [value for predictor, value in pairs for _ in predictor.vector.blocks]
 
     def movement(self, step: Array) -> float:
-        return max(p.matrix.expansion.bound(p.to_vector @ step) / p.unit for p in self.predictors)
+        return max(p.vector.bound(p.to_vector @ step, p.largest) / p.unit for p in self.predictors)
+
+
+@np.errstate(invalid="ignore", over="ignore")  # a trial step may leave the range
+def per_unit_of_weight(sums: Evaluation, to_vector: Array, weight: float) -> Evaluation:
+    """From sums in the vector's entries to means in θ."""
+    matrix = None if sums.information is None else to_vector.T @ sums.information @ to_vector
+    return Evaluation(
+        sums.deviance / weight,
+        to_vector.T @ sums.score / weight,
+        None if matrix is None else symmetric(matrix / weight),
+    )
 
 
 @dataclass(frozen=True)
@@ -157,34 +219,12 @@ class MeanDeviance:
 
     @property
     def is_quadratic(self) -> bool:
-        return self.likelihood.row.is_quadratic
+        return self.likelihood.is_quadratic
 
     def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
-        model, to_vector = self.likelihood, self.likelihood.to_vector
-        scores = [f"w_{name}" for name in model.row.scores]
-        weighted = {f"w_{name}": f"w * {name}" for name in model.row.scores}
-        factors = None
-        if information:
-            names = model.row.information[information]
-            weighted |= {f"w_{name}": f"w * {name}" for row in names for name in row}
-            factors = model.by_block([model.by_block([f"w_{n}" for n in row]) for row in names])
-        summed = moments(
-            self.session,
-            layered(self.rows, [*model.layers(theta), weighted]),
-            self.n,
-            model.vector,
-            scalars=["w * deviance"],
-            multipliers=[model.by_block(scores)],
-            weight=factors,
-        )
-        weight, [deviance] = self.weight, summed.scalars
-        with np.errstate(invalid="ignore", over="ignore"):  # a trial step may leave the range
-            matrix = None if summed.matrix is None else to_vector.T @ summed.matrix @ to_vector
-            return Evaluation(
-                deviance / weight,
-                to_vector.T @ summed.totals[0] / weight,
-                None if matrix is None else symmetric(matrix / weight),
-            )
+        summed = self.likelihood.summed(self.session, self.rows, self.n, theta, information)
+        sums = Evaluation(summed.scalars[0], summed.totals[0], summed.matrix)
+        return per_unit_of_weight(sums, self.likelihood.to_vector, self.weight)
 
     def evaluate_each(self, thetas: Sequence[Array]) -> list[Evaluation]:
         """The deviance and the score at several points, in one pass."""

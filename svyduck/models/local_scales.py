@@ -58,6 +58,7 @@ def localize(expansion: Expansion, gram: Array) -> Expansion | None:
         RowVector(list(to_model)),
         np.vstack(list(to_model.values())),
         list(largest.values()),
+        expansion.slopes | {new.value: expansion.slopes[old.value] for old, new in local.items()},
     )
 
 

@@ -1,23 +1,23 @@
 """A model matrix: what the data taught about a formula, and the same columns for other rows."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from svyduck.analysis.categories import Categories
 from svyduck.engines.session import Session
 from svyduck.engines.templates import layered, select
 from svyduck.errors import ExpressionError
-from svyduck.expressions.derivations import Assign
 from svyduck.expressions.formula import Atom, Terms
 from svyduck.inference.arrays import Array
-from svyduck.models.basis import Basis, Expansion, expand, orthonormalize
+from svyduck.models.basis import Basis, Expansion, orthonormalize
+from svyduck.models.centring import find_centring, products_in
 from svyduck.models.coding import ModelColumn
 from svyduck.models.curves import NumberColumns
 from svyduck.models.local_scales import localize
-from svyduck.models.model_rows import ModelRows
+from svyduck.models.model_rows import ModelRows, find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.products import moments
-from svyduck.totals.vector import Factor
+from svyduck.totals.vector import Factor, RowVector, product
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,16 @@ class ModelMatrix:
     expansion: Expansion
     basis: Basis
 
-    def over(
-        self, dataset: Dataset, kept: Sequence[str] = (), replace: Mapping[str, str] | None = None
-    ) -> str:
-        """A dataset's rows as the model's, with its `kept` columns.
+    @classmethod
+    def of(
+        cls, data: ModelRows, columns: list[ModelColumn], expansion: Expansion, basis: Basis
+    ) -> "ModelMatrix":
+        if not basis.kept.any():
+            raise ExpressionError("Every term is zero in the rows used: nothing can be estimated.")
+        return cls(data.terms, columns, data.numbers, data.factors, expansion, basis)
 
-        `replace` gives expressions to stand for some variables, in every term that uses them.
-        """
-        dataset = dataset.assigned(Assign(*pair) for pair in (replace or {}).items())
+    def over(self, dataset: Dataset, kept: Sequence[str] = ()) -> str:
+        """A dataset's rows as the model's, with its `kept` columns."""
 
         def number(atom: Atom) -> str:
             return dataset.variable(atom.text).as_number("predictor")
@@ -53,8 +55,16 @@ class ModelMatrix:
         return layered(rows, [given.layer for given in self.numbers.values()])
 
     @property
-    def coding(self) -> tuple[Hashable, ...]:
-        return tuple(tuple(categories.labels) for _, categories in self.factors.values())
+    def references(self) -> dict[str, str]:
+        """For the first coefficient of each factor's own term, a name for its reference."""
+        references = {}
+        for atom, (_, categories) in self.factors.items():
+            own = [column for column in self.columns if column.term == (atom,)]
+            left_out = set(range(categories.count)) - {column.places[atom] for column in own}
+            if len(left_out) == 1:
+                label = categories.labels[left_out.pop()]
+                references[own[0].name] = f"{atom.label}[{label}] (reference)"
+        return references
 
     @property
     def determined(self) -> str:
@@ -62,10 +72,6 @@ class ModelMatrix:
         if not self.basis.unseen.any():
             return "TRUE"
         return f"abs({self.expansion.vector.dot(self.basis.unseen)}) < 1e-6"
-
-    def turned(self, rotation: Array) -> "ModelMatrix":
-        """For the coefficients rotation'·θ."""
-        return replace(self, basis=self.basis.turned(rotation))
 
 
 @dataclass(frozen=True)
@@ -81,10 +87,14 @@ class Learned:
 
 
 def learn_matrix(data: ModelRows, values: Sequence[str]) -> Learned:
-    columns, weights = data.columns(), []
+    columns, weights, ranges = data.columns(), [], data.known.ranges
+    products = [product(*numbers) for numbers in products_in(columns)]
+    if unknown := [sql for sql in products if sql not in ranges]:
+        ranges = ranges | find_ranges(data.session, data.summed, unknown)[0]
     # Columns that are independent in some rows are so in all. Only all rows can show the opposite.
     for rows, n in data.smallest_first():
-        expansion = expand(data, columns, rows, n)
+        centring = find_centring(data, columns, [ranges], (rows, n))
+        expansion = centring.expansion(columns, RowVector(centring.blocks(columns)))
         weight, gram, totals = _first_moments(data.session, expansion, rows, n, values)
         if local := localize(expansion, gram):
             expansion = local
@@ -93,9 +103,7 @@ def learn_matrix(data: ModelRows, values: Sequence[str]) -> Learned:
         basis = orthonormalize(expansion, gram)
         if basis.kept.all():
             break
-    if not basis.kept.any():
-        raise ExpressionError("Every term is zero in the rows used: nothing can be estimated.")
-    matrix = ModelMatrix(data.terms, columns, data.numbers, data.factors, expansion, basis)
+    matrix = ModelMatrix.of(data, columns, expansion, basis)
     fitted = [basis.to_vector.T @ total for total in totals]
     return Learned(matrix, fitted, weights[0], rows == data.summed)
 

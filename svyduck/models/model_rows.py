@@ -1,19 +1,22 @@
 """A model's rows in the engine: all of them, their cells, and a subsample."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 from svyduck.analysis.categories import Categories
+from svyduck.analysis.groups import Groups
 from svyduck.designs.base import Sample
 from svyduck.designs.equations import Patterns
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, layered, render
 from svyduck.expressions.formula import Atom, Terms
+from svyduck.inference.arrays import Array
 from svyduck.models.cells import Cells, at_both_ends
 from svyduck.models.coding import ModelColumn, model_columns
 from svyduck.models.curves import NumberColumns
-from svyduck.totals.vector import Factor
+from svyduck.totals.vector import Factor, Factors
 
 PILOT_ROWS = 100_000
 
@@ -30,6 +33,11 @@ class ValueRange:
     def largest(self) -> float:
         return max(abs(self.low), abs(self.high))
 
+    @property
+    def reach(self) -> float:
+        """The greatest distance from the mean."""
+        return max(self.high - self.mean, self.mean - self.low)
+
 
 @dataclass(frozen=True)
 class Known:
@@ -41,6 +49,14 @@ class Known:
     categories: dict[str, Categories]
     are_few: bool
     """Whether they were summed into cells."""
+    knots: dict[Atom, Array]
+    """For each spline whose knots are quantiles, a row of them for each group."""
+
+    @property
+    def coding(self) -> tuple[Hashable, ...]:
+        """Coefficients compare only where this is the same."""
+        categories = (tuple(listed.labels) for listed in self.categories.values())
+        return (*categories, *(knots.tobytes() for knots in self.knots.values()))
 
 
 @dataclass(frozen=True)
@@ -56,6 +72,13 @@ class ModelRows:
     terms: Terms
     numbers: dict[Atom, NumberColumns]
     factors: dict[Atom, tuple[Factor, Categories]]
+    outcome: tuple[Factor, Categories] | None = None
+    """The response, if it is a category."""
+    groups: Groups | None = None
+
+    @property
+    def grouping(self) -> Factors:
+        return (self.groups.factor,) if self.groups else ()
 
     @property
     def session(self) -> Session:
@@ -100,15 +123,16 @@ class ModelRows:
         whole = self.summed, self.summed_count
         return [(self.pilot, PILOT_ROWS), whole] if self.pilot else [whole]
 
-    def patterns(self) -> Patterns | None:
-        """For equations that are linear in the response, as those of a glm are."""
+    def patterns(self, *, is_linear_in_response: bool) -> Patterns | None:
         keys = [factor.column for factor, _ in self.factors.values()]
+        keys += [self.outcome[0].column] if self.outcome and self.outcome[0].column != "y" else []
         keys += [column for number in self.numbers.values() for column in number.names]
         keys += ["offsets"] if self.offset else []
         if self.cells:
             return Patterns(self.rows, ["y", *keys], self.summed_count)
         y, replicates = self.response, self.sample.summary.replicates
-        if not replicates or not keys or y.low == y.high or not is_large(self.sample):
+        is_worthwhile = replicates and keys and y.low < y.high and is_large(self.sample)
+        if not (is_linear_in_response and is_worthwhile):
             return None
         return at_both_ends(self.session, self.rows, self.n, keys, (y.low, y.high))
 
@@ -140,15 +164,30 @@ def _draw(sample: Sample, columns: list[str]) -> str:
     return table
 
 
-def find_ranges(
-    session: Session, rows: str, columns: list[str]
-) -> tuple[dict[str, ValueRange], float, int]:
-    """Each column's range and weighted mean, the total weight, and the number of rows."""
+Ranges = tuple[dict[str, ValueRange], float, int]
+"""Each column's range and weighted mean, the total weight, and the number of rows."""
+
+
+def find_ranges(session: Session, rows: str, columns: list[str]) -> Ranges:
+    figures = session.fetch(aggregate(rows, _range_sums(columns))).row(0, named=True)
+    return _as_ranges(figures, columns)
+
+
+def find_ranges_by(session: Session, rows: str, columns: list[str], group: Factor) -> list[Ranges]:
+    table = session.fetch(aggregate(rows, _range_sums(columns), [group.column]))
+    by_code = {row[group.column]: _as_ranges(row, columns) for row in table.iter_rows(named=True)}
+    return [by_code.get(code, ({}, 0.0, 0)) for code in range(1, group.size + 1)]
+
+
+def _range_sums(columns: list[str]) -> dict[str, str]:
     wanted = {"total_weight": "sum(w)", "n": "count(*)"}
     for j, sql in enumerate(columns):
         wanted |= {f"low{j}": f"min({sql})", f"high{j}": f"max({sql})"}
         wanted[f"mean{j}"] = f"sum(w * {sql}) / sum(w)"
-    figures = session.fetch(aggregate(rows, wanted)).row(0, named=True)
+    return wanted
+
+
+def _as_ranges(figures: dict[str, Any], columns: list[str]) -> Ranges:
     ranges = {}
     for j, sql in enumerate(columns if figures["n"] else []):
         low, high = figures[f"low{j}"], figures[f"high{j}"]

@@ -1,11 +1,13 @@
 """Asks for the columns that a formula uses, with categories as codes, and checks their values."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from svyduck.analysis.categories import Categories, find_categories
+from svyduck.analysis.groups import Groups
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.analysis.reading import Reading
@@ -15,9 +17,11 @@ from svyduck.errors import ExpressionError
 from svyduck.expressions.formula import Atom, Terms
 from svyduck.expressions.quoting import array, stored_without_nan
 from svyduck.expressions.scope import Kind
+from svyduck.inference.arrays import Array
 from svyduck.models.cells import has_few_cells, store_cells
 from svyduck.models.coding import MAX_COEFFICIENTS
 from svyduck.models.curves import number_columns
+from svyduck.models.knots import find_knots, knots_as_sql
 from svyduck.models.model_rows import (
     Known,
     ModelRows,
@@ -36,12 +40,21 @@ class ModelVariables:
     """A formula's variables, once they have been asked for."""
 
     def __init__(
-        self, needs: Needs, response: str, terms: Terms, known: Known | None = None
+        self,
+        needs: Needs,
+        response: str,
+        terms: Terms,
+        known: Known | None = None,
+        *,
+        is_category: bool = False,
+        by: Sequence[str] = (),
+        knots: Mapping[Atom, Array] | None = None,
     ) -> None:
         """`known` is what an earlier reading of the same rows found, which spares its passes."""
         dataset, self._terms, self._known = needs.dataset, terms, known
-        self._variables = {"y": dataset.measurement(response)}
-        self._roles = {"y": "response"}
+        self._needs, self._knots = needs, known.knots if known else knots
+        self._variables = {"y": dataset.measurement(response, exact=is_category)}
+        self._roles = {} if is_category else {"y": "response"}
         """Those with a role are numbers, and the others are coded."""
         self._names: dict[Atom, str] = {}
         for place, atom in enumerate([*terms.atoms, *terms.offsets]):
@@ -63,9 +76,15 @@ class ModelVariables:
                 )
             else:
                 self._ask_number(needs, name, variable)
+        self._groups = Groups.ask(needs, by) if by else None
         self._are_few = known.are_few if known else self._look_for_cells(needs)
         # Fitting on all the rows takes enough passes to repay a copy.
         needs.rows(" AND ".join(self._stored.values()), "few" if known or self._are_few else "many")
+
+    @property
+    def _splines(self) -> list[Atom]:
+        """Those whose knots are quantiles."""
+        return [atom for atom in self._terms.atoms if atom.curve and atom.curve.levels]
 
     def _add(self, dataset: Dataset, atom: Atom, place: int) -> None:
         variable = dataset.measurement(atom.text, exact=atom.categorical)
@@ -84,7 +103,10 @@ class ModelVariables:
 
     def _ask_number(self, needs: Needs, name: str, variable: Variable) -> None:
         """It is stored as narrow as it came, and with any NaN, whose row will not count."""
-        if variable.with_nan:
+        if any(self._names[atom] == name for atom in self._splines):
+            column = needs.column(variable.as_number("predictor"))
+            self._stored[column] = f"{column} IS NOT NULL"
+        elif variable.with_nan:
             column = needs.column(variable.with_nan)
             self._stored[column] = f"{stored_without_nan(column)} IS NOT NULL"
         else:
@@ -98,18 +120,25 @@ class ModelVariables:
         dataset, count = needs.dataset, needs.dataset.binding.fixed_rows or 0
         if count < FEWEST_UNCOPIED:
             return None
-        values = {column: needs.columns[column] for column in self._stored}
+        values = {column: needs.columns[column] for column in self._stored} | needs.keys
         rows = select(dataset.rows, values, dataset.domain)
         return has_few_cells(dataset.session, rows, list(values), count)
 
     def read(self, reading: Reading) -> ModelRows:
         session, sample, columns = reading.session, reading.uncounted(), list(self._stored)
-        names, atoms = self._names, self._terms.atoms
-        numbers = {a: number_columns(a, names[a]) for a in atoms if names[a] in self._roles}
+        names, atoms, groups = self._names, self._terms.atoms, self._groups
+        columns += [groups.column] if groups else []
+        knots = dict(self._knots or self._find_knots(reading))
+        knot_layers, written = knots_as_sql(atoms, names, knots, groups)
+        numbers = {
+            atom: number_columns(atom, names[atom], written.get(atom, ()))
+            for atom in atoms
+            if names[atom] in self._roles
+        }
         derived = {name: sql for number in numbers.values() for name, sql in number.layer.items()}
         if self._terms.offsets:
             derived["offsets"] = " + ".join(names[atom] for atom in self._terms.offsets)
-        layers = [self._layer, derived]
+        layers = [self._layer | (groups.layer if groups else {}), *knot_layers, derived]
 
         are_few = self._are_few
         if are_few is None and is_large(sample):
@@ -118,20 +147,34 @@ class ModelVariables:
         known = self._known
         if known is None:
             summed = layered(cells.table if cells else sample.rows, layers)
-            ranges, total_weight, count = find_ranges(session, summed, [*self._roles, *derived])
+            measured = list(dict.fromkeys(["y", *self._roles, *derived]))
+            ranges, total_weight, count = find_ranges(session, summed, measured)
             if not count:
                 raise no_rows(reading.dataset, list(self._variables.values()))
             self._refuse_infinite(ranges)
-            known = Known(cells.rows if cells else count, total_weight, ranges, {}, bool(cells))
+            count = cells.rows if cells else count
+            known = Known(count, total_weight, ranges, {}, bool(cells), knots)
 
         sample = sample.counted(known.n)
-        subsample = None if cells else subsample_of(sample, columns)
+        subsample = None if cells or groups else subsample_of(sample, columns)
         data = ModelRows(sample, cells, subsample, layers, known, self._terms, numbers, {})
         if self._known is None:
             known = replace(known, categories=_occupied(data, self._categories))
         renumbered, coded = _as_factors(self._categories, known.categories, not sample.is_stored)
         factors = {atom: coded[names[atom]] for atom in atoms if names[atom] in coded}
-        return replace(data, layers=[*layers, renumbered], known=known, factors=factors)
+        data = replace(data, layers=[*layers, renumbered], known=known, factors=factors)
+        return replace(data, outcome=coded.get("y"), groups=groups)
+
+    def _find_knots(self, reading: Reading) -> dict[Atom, Array]:
+        if not self._splines:
+            return {}
+        if not reading.sample.summary.n:
+            raise no_rows(reading.dataset, list(self._variables.values()))
+        columns = {
+            atom: self._needs.column(self._variables[self._names[atom]].as_number("predictor"))
+            for atom in self._splines
+        }
+        return find_knots(reading.sample, columns, self._groups)
 
     def _refuse_infinite(self, ranges: dict[str, ValueRange]) -> None:
         for name, role in self._roles.items():

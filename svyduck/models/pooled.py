@@ -22,8 +22,9 @@ def require_same_coding(codings: Sequence[Hashable]) -> None:
     """Coefficients of the same name may be measured from different reference categories."""
     if len(set(codings)) > 1:
         raise SvyduckError(
-            "A predictor has different categories in different imputations, so the fits are of "
-            "different models. To pool them, merge a category that some imputation lacks."
+            "A variable has different categories or knots in different imputations, so the fits "
+            "are of different models. To pool them, merge a category that some imputation lacks, "
+            "or give the knots as in rcs(x, [30, 50, 70])."
         )
 
 

@@ -1,10 +1,11 @@
 """A model's predictions for new rows, with their standard errors."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from svyduck.analysis.base import Origin
 from svyduck.engines.duckdb_engine import DuckDB
@@ -13,14 +14,14 @@ from svyduck.engines.templates import ROW_ID, select
 from svyduck.errors import check_choice
 from svyduck.expressions.derivations import assignments_in
 from svyduck.inference.arrays import Array, Integers
-from svyduck.models.base import Model
-from svyduck.results.columns import beside, noted
-from svyduck.results.estimates import Context, Estimates, combine
+from svyduck.models.base import Model, Scale
+from svyduck.results.columns import beside, crossed, noted
+from svyduck.results.context import Context
+from svyduck.results.estimates import Estimates, combine
 from svyduck.sources.dataset import open_dataset
 from svyduck.sources.query import as_source
 from svyduck.totals.vector import entry_sql
 
-Scale = Literal["response", "link"]
 _ROWS_AT_ONCE = 20_000
 
 
@@ -32,36 +33,45 @@ def predict(
     with open_dataset(new_rows := as_source(source), engine) as dataset:
         dataset.follow(assignments_in(origin.derivations))
         dataset.rows = select(dataset.rows, {"svyduck_row": ROW_ID}, keep=True)
-        predictions = model.predictions(dataset, "predict", ["svyduck_row"])
-        value, slope = ("mu", "slope") if scale == "response" else ("eta", "1e0")
-        columns = {
-            "svyduck_row": "svyduck_row",
-            "value": value,
-            "determined": predictions.determined,
-        }
-        for k, (block, span) in enumerate(predictions.gradient.spans()):
-            columns[f"entry{k}"] = f"coalesce({entry_sql(block, span.start)}, 0)"
-            columns[f"slope{k}"] = f"CAST({slope} * {block.value} AS DOUBLE)"
+        predictions = model.predictions(dataset, "predict", ["svyduck_row"], scale)
+        columns = {"svyduck_row": "svyduck_row", "determined": predictions.determined}
+        start = 0
+        for o, predicted in enumerate(predictions.each):
+            columns[f"value{o}"] = predicted.value
+            for k, (block, span) in enumerate(predicted.gradient.spans()):
+                columns[f"entry{o}_{k}"] = f"coalesce({entry_sql(block, start + span.start)}, 0)"
+                columns[f"slope{o}_{k}"] = f"CAST({block.value} AS DOUBLE)"
+            start += predicted.gradient.size
         rows = select(predictions.rows, columns)
         table = dataset.session.fetch(f"SELECT * FROM {rows} ORDER BY svyduck_row")
 
-    entries, slopes = (table.select(f"^{name}\\d+$").to_numpy() for name in ("entry", "slope"))
-    estimate = table["value"].to_numpy()
-    missing, finite = table["value"].is_null().to_numpy(), np.isfinite(estimate)
-    determined = table["determined"].fill_null(True).to_numpy()
+    count, values = len(predictions.each), table.select("^value\\d+$")
+    entries, slopes = (_by_outcome(table, name, count) for name in ("entry", "slope"))
+    estimate, missing = values.to_numpy().ravel(), values.select(pl.all().is_null()).to_numpy()
+    finite = np.isfinite(estimate)
+    determined = table["determined"].fill_null(True).to_numpy().repeat(count)
+    to_vector = np.vstack([predicted.to_vector for predicted in predictions.each])
     slopes = np.where(np.isfinite(slopes), slopes, np.nan)
-    covariance = _DeltaMethod(entries, slopes, predictions.to_vector, model.coefficients.covariance)
+    covariance = _DeltaMethod(entries, slopes, to_vector, model.coefficients.covariance)
     figures = context.figures(
         np.where(finite & determined, estimate, np.nan), covariance.variances()
     )
-    figures = noted(figures, missing, "a predictor is missing")
+    figures = noted(figures, missing.ravel(), "a predictor is missing")
     figures = noted(figures, ~finite, "the model is not defined at these values")
     figures = noted(figures, ~determined, "the sample says nothing about this combination")
     figures = noted(figures, figures["se"].is_null().to_numpy(), "the model has no derivative here")
-    labels = pl.DataFrame({"row": np.arange(len(table))})
+    labels = crossed(pl.DataFrame({"row": np.arange(len(table))}), predictions.outcomes)
     log = Log(tuple(dataset.session.statements), (new_rows,))
     context = context.retitled(f"Predictions on the {scale} scale", log)
     return Estimates(beside(labels, figures), covariance, context)
+
+
+def _by_outcome(table: pl.DataFrame, name: str, count: int) -> NDArray[Any]:
+    """A row for each row and outcome. Those with fewer columns are filled out with zeros."""
+    each = [table.select(f"^{name}{o}_\\d+$").to_numpy() for o in range(count)]
+    width = max(part.shape[1] for part in each)
+    padded = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in each]
+    return np.stack(padded, axis=1).reshape(-1, width)
 
 
 @dataclass(frozen=True)

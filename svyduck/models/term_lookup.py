@@ -23,6 +23,9 @@ class TermLookup:
             for column in self.columns
         ]
 
+    def bends(self) -> dict[int, frozenset[Hashable]]:
+        return {place: column.bends for place, column in enumerate(self.columns) if column.bends}
+
     def all(self) -> dict[str, list[int]]:
         """Each term but the intercept, with the places of its coefficients."""
         return {term_label(term): places for term, places in self._places().items() if term}

@@ -1,13 +1,13 @@
 """Tests that some of a model's coefficients have given values."""
 
-import math
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import numpy as np
 
 from svyduck.analysis.base import Origin
 from svyduck.engines.log import Log
-from svyduck.errors import ConvergenceError, SvyduckError, is_number, listing
+from svyduck.errors import ConvergenceError, SvyduckError, check_choice, listing
 from svyduck.inference.arrays import Array
 from svyduck.inference.hypotheses import Outcome, Untestable, design_effects, rao_scott, wald
 from svyduck.inference.restrictions import Restriction
@@ -16,22 +16,39 @@ from svyduck.models.base import Coefficients, Model, Profile, TermIndex
 Hypothesis = tuple[list[int], Array]
 
 
-def find_places(index: TermIndex, terms: str | Sequence[str]) -> list[int]:
+Part = Literal["all", "nonlinear"]
+
+
+def find_places(index: TermIndex, terms: str | Sequence[str], part: Part = "all") -> list[int]:
+    check_choice("part", part, get_args(Part))
     texts = list(terms) if isinstance(terms, list | tuple) else [terms]
     if not texts or not all(isinstance(text, str) for text in texts):
         raise SvyduckError(f"Name a term, or a list of them, not {terms!r}.")
-    return list(dict.fromkeys(p for text in texts for p in index.find(str(text))))
+    places, bends = [], index.bends()
+    for text in texts:
+        own = [place for place in index.find(str(text)) if part == "all" or place in bends]
+        if not own:
+            raise SvyduckError(
+                f"{text!r} has no nonlinear part. Fit it as a spline or polynomial, such as "
+                "rcs(x, 4), and name that term."
+            )
+        places += own
+    return list(dict.fromkeys(places))
 
 
-def null_values(null: float | Sequence[float], names: list[str]) -> Array:
-    given = np.ravel(np.array(null, dtype=object)).tolist()
-    if not all(is_number(value) and math.isfinite(value) for value in given):
-        raise SvyduckError(f"null={null!r} must be a finite number, or a list of them.")
-    if np.ndim(null) and len(given) != len(names):
-        raise SvyduckError(
-            f"null has {len(given)} values for {len(names)} coefficients: {listing(names)}."
-        )
-    return np.broadcast_to(np.array(given, dtype=float), len(names))
+def hypothesis_label(terms: str | Sequence[str], part: Part, null: float | Sequence[float]) -> str:
+    label = terms if isinstance(terms, str) else " + ".join(terms)
+    label = label if part == "all" else f"nonlinear part of {label}"
+    return f"{label} = {null}" if np.any(null) else label
+
+
+def other_bends(index: TermIndex, places: list[int]) -> list[str]:
+    """A caption, if the curves that were tested may still bend through other terms."""
+    bends = index.bends()
+    tested = frozenset().union(*(bends[place] for place in places))
+    free = {place for place, curves in bends.items() if curves & tested} - set(places)
+    others = [term for term, own in index.all().items() if free.intersection(own)]
+    return [f"Not tested: the nonlinear part of {', '.join(others)}"] if others else []
 
 
 def run_tests(
@@ -44,14 +61,14 @@ def run_tests(
         outcomes: dict[int, Outcome | SvyduckError] = {}
         for number, (places, nulls) in enumerate(hypotheses):
             try:
-                restrictions[number] = _restriction(model.coefficients, places, nulls)
+                restrictions[number] = restriction_for(model.coefficients, places, nulls)
             except Untestable as reason:
                 outcomes[number] = reason
         if profile:
             profile.prepare(list(restrictions.values()))
         for number, restriction in restrictions.items():
             try:
-                outcomes[number] = _outcome(
+                outcomes[number] = outcome_of(
                     model.coefficients, profile, restriction, method, tail, k
                 )
             except (Untestable, ConvergenceError) as reason:
@@ -78,7 +95,7 @@ def likelihood_ratio(coefficients: Coefficients, rise: float) -> float:
     return coefficients.n * rise / coefficients.deviance.scale
 
 
-def _restriction(coefficients: Coefficients, places: list[int], nulls: Array) -> Restriction:
+def restriction_for(coefficients: Coefficients, places: list[int], nulls: Array) -> Restriction:
     kept = coefficients.kept[places]
     if not kept.any() or nulls[~kept].any():
         absent = [place for place in places if not coefficients.kept[place]]
@@ -87,7 +104,7 @@ def _restriction(coefficients: Coefficients, places: list[int], nulls: Array) ->
     return coefficients.restriction(np.array(places)[kept].tolist(), nulls[kept])
 
 
-def _outcome(
+def outcome_of(
     coefficients: Coefficients,
     profile: Profile | None,
     restriction: Restriction,

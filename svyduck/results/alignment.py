@@ -13,7 +13,8 @@ import polars as pl
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, Integers
 from svyduck.results.columns import beside, labels_of, with_figures
-from svyduck.results.estimates import Covariance, Estimates, Layout, combine
+from svyduck.results.context import Layout
+from svyduck.results.estimates import Covariance, Estimates, combine
 
 Key = tuple[Any, ...]
 _ABSENT = "the group has no rows in some imputations"

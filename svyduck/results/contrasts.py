@@ -1,6 +1,7 @@
 """Reads functions of a result's rows, such as b['x'] - b[0], and differentiates them."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,12 +9,25 @@ import numpy as np
 import polars as pl
 from sqlglot import exp
 
-from svyduck.errors import ExpressionError
+from svyduck.errors import ExpressionError, SvyduckError, is_number, listing
 from svyduck.expressions.calculus import Node, derivative, evaluate, leaf
 from svyduck.expressions.parsing import parse, to_sql
 from svyduck.expressions.smooth import smooth
 from svyduck.inference.arrays import Array, Integers, Mask
-from svyduck.results.columns import labels_of
+from svyduck.results.columns import labels_of, row_names
+
+_MOST_CAPTIONS = 12
+_RATIO = "a ratio, but tested against 0: give null=1, or use exp() on a contrast of its logarithm"
+
+
+class _Unstated(int):
+    """A default that can be told from the same number given on purpose."""
+
+    def __reduce__(self) -> str:
+        return "UNSTATED"
+
+
+UNSTATED = _Unstated(0)
 
 
 @dataclass(frozen=True)
@@ -25,6 +39,57 @@ class Contrasts:
     slopes: Array
     """In the estimates of `rows`. They are zero for a contrast that has a note."""
     notes: list[str | None]
+    functions: list[Node]
+
+    @property
+    def are_linear(self) -> bool:
+        return all(not derivative(f, row).leaves for f in self.functions for row in f.leaves)
+
+    def notes_on_ratios(self) -> list[str | None]:
+        """The notes where no null was given."""
+        pairs = zip(self.notes, self.functions, strict=True)
+        return [note or (_RATIO if _is_ratio(function) else None) for note, function in pairs]
+
+    def captions(self, table: pl.DataFrame, names: list[str], nulls: Array) -> list[str]:
+        """The rows that each one used, and the value that it was tested against."""
+        labels, lines = row_names(table, with_variables=True), []
+        for name, function, null in zip(names, self.functions, nulls, strict=True):
+            rows = [f"b[{row}] ({labels[row]})" for row in sorted(function.leaves)]
+            used = ", ".join([*rows[:8], f"{len(rows) - 8:,} more"] if rows[9:] else rows)
+            lines.append(f"{name}, tested against {null:.10g}, uses {used}")
+        if (left := len(lines) - _MOST_CAPTIONS) > 1:
+            return [*lines[:_MOST_CAPTIONS], f"and {left:,} more contrasts"]
+        return lines
+
+
+def as_nulls(null: float | Sequence[float], names: list[str], what: str) -> Array:
+    given = np.ravel(np.array(null, dtype=object)).tolist()
+    if not all(is_number(value) and math.isfinite(value) for value in given):
+        raise SvyduckError(f"null={null!r} must be a finite number, or a list of them.")
+    if np.ndim(null) and len(given) != len(names):
+        raise SvyduckError(
+            f"null has {len(given)} values for {len(names)} {what}: {listing(names)}."
+        )
+    return np.broadcast_to(np.array(given, dtype=float), len(names))
+
+
+def _is_ratio(node: Node) -> bool:
+    """Whether it is an exponential, or a quotient of anything but a difference."""
+    varying = [part for part in node.arguments if part.leaves]
+    if node.name == "exp" or (node.name == "power" and not node.arguments[0].leaves):
+        return True
+    if node.name == "divide" and node.arguments[1].leaves:
+        return not _is_difference(node.arguments[0])
+    is_rescaled = node.name in ("multiply", "divide", "sqrt", "power") and len(varying) == 1
+    return is_rescaled and _is_ratio(varying[0])
+
+
+def _is_difference(node: Node) -> bool:
+    varying = [part for part in node.arguments if part.leaves]
+    if node.name == "multiply":
+        return any(map(_is_difference, varying))
+    is_subtracted = any(factor.equals(-1) for part in varying for factor in part.arguments)
+    return node.name == "ln" or (node.name == "sum" and len(varying) > 1 and is_subtracted)
 
 
 def read_contrasts(table: pl.DataFrame, texts: list[str], *, equations: bool) -> Contrasts:
@@ -47,7 +112,7 @@ def read_contrasts(table: pl.DataFrame, texts: list[str], *, equations: bool) ->
             notes.append(None)
     slopes[[note is not None for note in notes]] = 0
     values[~np.isfinite(values)] = np.nan
-    return Contrasts(values, np.array(rows, dtype=np.int64), slopes, notes)
+    return Contrasts(values, np.array(rows, dtype=np.int64), slopes, notes, nodes)
 
 
 def _read(table: pl.DataFrame, text: str, equation: bool) -> Node:

@@ -1,6 +1,7 @@
 """A two-way table of proportions."""
 
 from collections.abc import Callable
+from functools import partial
 
 import polars as pl
 
@@ -19,8 +20,9 @@ from svyduck.inference.hypotheses import (
     wald,
 )
 from svyduck.results.columns import labels_of
+from svyduck.results.context import Context
 from svyduck.results.correspondence import Correspondence
-from svyduck.results.estimates import Context, Covariance, Estimates, Imputations
+from svyduck.results.estimates import Covariance, Estimates, Imputations
 from svyduck.results.hypothesis_test import HypothesisTest
 
 
@@ -29,6 +31,7 @@ class Crosstab(Estimates):
 
     _has_tests = True
     _totals: Callable[[], Estimates] | None = None
+    _by_group: Callable[[TableTest, Tail], HypothesisTest] | None = None
 
     def __init__(
         self,
@@ -36,9 +39,10 @@ class Crosstab(Estimates):
         covariance: Covariance,
         context: Context,
         totals: Callable[[], Estimates] | None,
+        by_group: Callable[[TableTest, Tail], HypothesisTest] | None,
     ) -> None:
         super().__init__(table, covariance, context)
-        self._totals = totals
+        self._totals, self._by_group = totals, by_group
 
     def test(
         self, *, method: TableTest = "pearson", tail: Tail = "satterthwaite"
@@ -48,11 +52,17 @@ class Crosstab(Estimates):
         "pearson" refers X² = n·Σ(pᵢⱼ - pᵢpⱼ)²/(pᵢpⱼ) to Σ λ χ²₁ (Rao and Scott 1984), with any
         `tail` of `Fit.test`. "wald" and "adjusted-wald" test that each cell's total equals the
         one expected under independence. With imputations, any method is that test, pooled.
+        With `by`, the result has a row for each group.
 
         >>> design.crosstab("race", "obese").test().p_value < 0.001
         True
         """
         check_method(method, tail, "pearson")
+        if self._by_group:
+            return self._by_group(method, tail)
+        if self._imputations and labels_of(self._table).width > 2:
+            pooled: TableTest = "wald" if method == "pearson" else method
+            return self._imputations.pooled(partial(Crosstab.test, method=pooled, tail=tail))
         context, (a, b, shape) = self._context, self._variables("test")
         log = context.log
         check_size((shape[0] - 1) * (shape[1] - 1))

@@ -90,9 +90,13 @@ def _format(column: str, value: object) -> str:
         return "" if column == "note" else "null"
     if isinstance(value, float):
         if column == "p_value":
-            return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value else "<1e-300"
+            return p_value_text(value)
         return number(value, 4 if column in ("statistic", "df", "denominator_df", "deff") else 6)
     return str(value)
+
+
+def p_value_text(value: float) -> str:
+    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value else "<1e-300"
 
 
 def number(value: float, digits: int = 6) -> str:

@@ -2,24 +2,25 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial, wraps
-from typing import Any, Concatenate, Literal, ParamSpec, Protocol, Self, TypeVar
+from typing import Any, Concatenate, Literal, ParamSpec, Protocol, Self, TypeVar, get_args
 
 import numpy as np
 import polars as pl
 
-from svyduck.engines.log import Log
-from svyduck.errors import SvyduckError, check_choice, check_confidence
+from svyduck.errors import SvyduckError, as_list, check_choice, check_confidence
 from svyduck.expressions.smooth import named_expressions
 from svyduck.inference.arrays import Array, Integers, symmetric
 from svyduck.inference.hypotheses import Evidence, Untestable, pooled_wald, wald
-from svyduck.inference.intervals import Interval
-from svyduck.results import flags, plots
-from svyduck.results.columns import beside, estimate_columns, labels_of
-from svyduck.results.contrasts import Contrasts, read_contrasts
+from svyduck.results import flags, ratios
+from svyduck.results.columns import Adjustment, Nulls, beside, labels_of
+from svyduck.results.context import Context
+from svyduck.results.contrasts import UNSTATED, Contrasts, as_nulls, read_contrasts
 from svyduck.results.display import Displayed
 from svyduck.results.hypothesis_test import HypothesisTest
+from svyduck.results.pairs import Pairs
+from svyduck.results.pictures import Points
 
 MAX_COVARIANCE_ROWS = 10_000
 
@@ -28,70 +29,6 @@ Covariance = Callable[[Integers, Array | None], Array]
 _Owner = TypeVar("_Owner", bound="Estimates")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How a table's rows come about, so that tables with other groups can be lined up."""
-
-    groups: int
-    """The first label columns that name a group."""
-    when_absent: Array
-    """Each statistic's value in a group that has no rows."""
-    categories: int
-    """The last label columns, each of which lists only the categories that have rows."""
-
-
-@dataclass(frozen=True)
-class Context:
-    """What a result knows about the whole call."""
-
-    kind: str
-    """What is estimated, without the variables' names. Only results of one kind are pooled."""
-    captions: Sequence[str]
-    log: Log
-    df: float
-    n: int
-    confidence: float
-    proportions: bool = False
-    indefinite: bool = False
-    note: str | None = None
-    simple_variances: Array | None = None
-    """For standardized shares: those that simple random samples of the classes would give."""
-    interval: Interval | None = None
-    """For shares whose limits are formed in this way."""
-    layout: Layout | None = None
-    pooled_title: str | None = None
-    """In place of a title that names limits which pooling cannot keep."""
-
-    def figures(
-        self,
-        estimate: Array,
-        variance: Array,
-        notes: Sequence[str | None] | None = None,
-        *,
-        tested: bool = False,
-    ) -> pl.DataFrame:
-        """The standard columns, for estimates that all rest on the call's rows."""
-        df, n = np.full(len(estimate), self.df), np.full(len(estimate), self.n)
-        notes = [note or self.note for note in notes or [None] * len(n)] if self.note else notes
-        variance = variance if self.indefinite else np.maximum(variance, 0)
-        return estimate_columns(estimate, variance, df, n, self.confidence, notes, tested=tested)
-
-    def retitled(self, prefix: str, log: Log | None = None) -> "Context":
-        """For a result that is derived from this one."""
-        captions = [f"{prefix}: {self.captions[0]}", *self.captions[1:]]
-        kind = f"{prefix}: {self.kind}"
-        return Context(
-            kind,
-            captions,
-            log or self.log,
-            self.df,
-            self.n,
-            self.confidence,
-            indefinite=self.indefinite,
-            note=self.note,
-        )
 
 
 class Imputations(Protocol):
@@ -196,12 +133,14 @@ class Estimates(Displayed):
         self,
         expression: str | Sequence[str] | Mapping[str, str],
         *,
+        null: float | Sequence[float] = UNSTATED,
         confidence: float | None = None,
     ) -> "Estimates":
         """Smooth functions g(b) of the rows, with the delta method's covariance g'·V·g'ᵀ.
 
         `b[2]` is row 2, counting from 0. `b['x']` is the one row with that term, category or
         group, and `b['x', 'y']` the one with both. The df are those of the call's whole domain.
+        Each is tested against `null`, which is one value or one for each: give 1 for a ratio.
 
         >>> gap = design.mean("bmi", by="sex").contrast({"gap": "b['male'] - b['female']"})
         >>> round(gap.table["estimate"][0], 2)
@@ -211,16 +150,63 @@ class Estimates(Displayed):
         confidence = context.confidence if confidence is None else confidence
         check_confidence(confidence)
         if self._imputations and self._imputations.of_design:
-            each = partial(Estimates.contrast, expression=expression, confidence=confidence)
-            return self._imputations.pooled_aligned(each)
+            return self._imputations.pooled_aligned(
+                lambda result: result.contrast(expression, null=null, confidence=confidence)
+            )
         named = named_expressions(expression)
+        nulls = as_nulls(null, list(named), "contrasts")
         contrasts = read_contrasts(self._table, list(named.values()), equations=False)
         covariance = self._covariance_of(contrasts)
         covariance[np.diag([note is not None for note in contrasts.notes])] = np.nan
-        context = replace(context.retitled("Contrasts of"), confidence=confidence)
-        return from_covariance(
-            list(named), contrasts.values, covariance, context, contrasts.notes, tested=True
+        notes = contrasts.notes_on_ratios() if null is UNSTATED else contrasts.notes
+        captions = contrasts.captions(self._table, list(named), nulls)
+        context = replace(
+            context.retitled("Contrasts of", more=captions),
+            confidence=confidence,
+            nulls=Nulls(nulls),
+            ratio_name=context.ratio_name if contrasts.are_linear else None,
         )
+        return from_covariance(
+            list(named), contrasts.values, covariance, context, notes, tested=True
+        )
+
+    def pairwise(self, adjust: Adjustment = "holm") -> "Estimates":
+        """Each row less each earlier one, in the order (1, 0), (2, 0), ..., (2, 1), ....
+
+        `p_value` is adjusted for the m pairs that can be tested, and the limits are not. With
+        "bonferroni" it is m·p. With "holm" the j-th smallest is the greatest (m - i + 1)·pᵢ
+        for i ≤ j. "none" leaves it alone.
+
+        >>> design.mean("bmi", by="sex").pairwise().table["term"].to_list()
+        ['male - female']
+        """
+        check_choice("adjust", adjust, get_args(Adjustment))
+        if self._imputations and self._imputations.of_design:
+            return self._imputations.pooled_aligned(partial(Estimates.pairwise, adjust=adjust))
+        self._refuse_exponentiated("pairwise", "Call pairwise() first, and exp() on its result.")
+        pairs = Pairs.of(self._table, lambda: self.cov, self._rounding)
+        captions = [] if adjust == "none" else [f"{adjust.capitalize()} p-values; plain limits"]
+        context = replace(
+            self._context.retitled("Pairwise differences of", more=captions),
+            nulls=Nulls(np.zeros(len(pairs.names)), adjust),
+            ratio_name=self._context.ratio_name,
+        )
+        figures = context.figures(pairs.values, pairs.variances, pairs.notes, tested=True)
+        return Estimates(beside(pl.DataFrame({"term": pairs.names}), figures), pairs, context)
+
+    def exp(self) -> "Estimates":
+        """exp(b) and the exponentials of its limits: odds, rate or hazard ratios.
+
+        `se` is exp(b)·se(b), by the delta method. `statistic` and `p_value` stay those of b.
+
+        >>> ratios = design.glm("obese ~ sex", family="binomial").exp()
+        >>> ratios.table["estimate", "lower", "upper"].to_numpy()[1].round(2).tolist()
+        [0.81, 0.75, 0.88]
+        """
+        self._refuse_exponentiated("exp", "Its exponentials have been taken.")
+        table = ratios.exponentiated(self._table)
+        covariance = ratios.Scaled(self._covariance, table["estimate"].to_numpy())
+        return Estimates(table, covariance, ratios.context_of(self._context))
 
     def wald(self, *equations: str, adjusted: bool = False) -> HypothesisTest:
         """Test equations h(b) = 0 together, with W = h'(H·V·H')⁻¹h, where H is the Jacobian of h.
@@ -273,13 +259,18 @@ class Estimates(Displayed):
         flagged._table = beside(labels, rated)
         return flagged
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Each estimate as a point with its limits, on matplotlib Axes, which are returned.
+    def plot(self, *, terms: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+        """The estimates with their limits, on matplotlib Axes, which are returned.
+
+        A curve, or margins over a number, is a line in its band. Ratios have a logarithmic axis.
+        `terms` chooses some rows by their term.
 
         >>> design.mean("bmi", by=["region", "sex"]).plot().get_xlabel()
         'bmi, with 95% limits'
         """
-        return plots.intervals(ax, self._table, self._context.captions[0], self._context.confidence)
+        picture = self._context.picture or Points()
+        chosen = [] if terms is None else as_list(terms, "terms")
+        return picture.draw(ax, self._table, self._context, chosen)
 
     def _evidence(self, equations: Sequence[str]) -> Evidence:
         contrasts = read_contrasts(self._table, list(equations), equations=True)
@@ -291,6 +282,10 @@ class Estimates(Displayed):
     def _refuse_pooled(self, method: str, instead: str) -> None:
         if self._imputations:
             raise SvyduckError(f"{method} does not apply to pooled imputations. {instead}")
+
+    def _refuse_exponentiated(self, method: str, instead: str) -> None:
+        if self._context.is_exponentiated:
+            raise SvyduckError(f"{method} does not apply to the result of exp(). {instead}")
 
     def _as_pooled(
         self, table: pl.DataFrame, covariance: Covariance, context: Context, parts: Imputations

@@ -12,7 +12,7 @@ from svyduck.designs.base import Summary
 from svyduck.inference.arrays import Array, Integers, Mask
 from svyduck.inference.intervals import Interval, proportion_limits
 from svyduck.results.columns import beside, estimate_columns, noted, with_figures
-from svyduck.results.estimates import Layout
+from svyduck.results.context import Layout
 
 Notes = NDArray[Any]
 """Text or None for each row."""

@@ -1,6 +1,6 @@
 """The result of a test."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -20,6 +20,8 @@ class Poolable:
     df: float
     adjusted: bool = False
     tail: str = TAILS[0]
+    of: Hashable = None
+    """The categories that the evidence is about, where they may differ."""
 
 
 class HypothesisTest(Displayed):
@@ -38,7 +40,9 @@ class HypothesisTest(Displayed):
         captions: Sequence[str],
         log: Log,
         poolable: Poolable | None = None,
+        note: str | None = None,
     ) -> None:
+        self._outcome, self._note = outcome, note
         self.statistic = outcome.statistic
         self.df = float(outcome.df)
         self.denominator_df = float(outcome.denominator_df)

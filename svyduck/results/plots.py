@@ -1,18 +1,62 @@
 """Plots, on matplotlib. Users' text is never read as mathematics."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from svyduck.errors import SvyduckError
-from svyduck.results.columns import labels_of
+from svyduck.results.columns import labels_as_text
 
 MAX_ROWS = 400
 _MOST_SERIES = 6
+_MOST_LINES = 10
 _TEXT = {"parse_math": False}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What the estimates in a plot are."""
+
+    title: str
+    confidence: float
+    name: str | None
+    null: float | None
+    """The value that they are tested against, which gets a line."""
+    is_logarithmic: bool
+
+    def label(self, otherwise: str = "") -> str:
+        return f"{self.name or otherwise or 'Estimate'}, with {100 * self.confidence:g}% limits"
+
+    def draw(self, ax: Any, along: str, label: str) -> None:
+        """`along` is "x" or "y". The estimates must have been drawn."""
+        axis = getattr(ax, f"{along}axis")
+        if self.null is not None:
+            line = ax.axvline if along == "x" else ax.axhline
+            line(self.null, color="0.4", linewidth=0.8)
+        if self.is_logarithmic:
+            ax.set(**{f"{along}scale": "log"})
+            _tick_ratios(axis)
+        axis.set_label_text(label, **_TEXT)
+        ax.set_title(textwrap.fill(self.title, 60), **_TEXT)
+        ax.grid(axis=along, color="0.9")
+        ax.set_axisbelow(True)
+
+
+def _tick_ratios(axis: Any) -> None:
+    """Plain numbers, since ratios seldom span the powers of ten that matplotlib would mark."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high < 4 * low:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def _axes(ax: Any, width: float, height: float) -> Any:
@@ -27,16 +71,18 @@ def _axes(ax: Any, width: float, height: float) -> Any:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def _labels(table: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
-    """As text, the columns that tell the rows apart, and the values that all rows share."""
+def check_size(table: pl.DataFrame) -> None:
     if len(table) > MAX_ROWS:
         raise SvyduckError(
             f"A plot of {len(table):,} rows could not be read, and the limit is {MAX_ROWS}. "
             "Choose fewer groups, or plot .table yourself."
         )
-    trimmed = pl.selectors.float().cast(pl.String).str.strip_suffix(".0")
-    labels = labels_of(table).with_columns(trimmed)
-    labels = labels.cast(pl.String).fill_null("null")
+
+
+def _labels(table: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+    """As text, the columns that tell the rows apart, and the values that all rows share."""
+    check_size(table)
+    labels = labels_as_text(table)
     varying = [series.name for series in labels if series.n_unique() > 1] or labels.columns[:1]
     shared = [
         labels[name][0] for name in ("term", "category") if name in {*labels.columns} - {*varying}
@@ -54,8 +100,8 @@ def _short(parts: Iterable[str]) -> str:
     return name if len(name) <= 40 else f"{name[:39]}…"
 
 
-def intervals(ax: Any, table: pl.DataFrame, title: str, confidence: float) -> Any:
-    """The last label gives the colours, if it has few values. Tests of zero get a line there."""
+def intervals(ax: Any, table: pl.DataFrame, axis: Axis) -> Any:
+    """The last label gives the colours, if it has few values."""
     labels, shared = _labels(table)
     series, last = [""] * len(table), labels[:, -1]
     if labels.width > 1 and last.n_unique() <= _MOST_SERIES:
@@ -70,8 +116,6 @@ def intervals(ax: Any, table: pl.DataFrame, title: str, confidence: float) -> An
         at = y[in_series] + (k - (len(colours) - 1) / 2) * 0.7 / len(colours)
         ax.hlines(at, lower[in_series], upper[in_series], color=f"C{k}")
         handles += ax.plot(estimate[in_series], at, "o", color=f"C{k}", markersize=4.5)
-    if "p_value" in table.columns:
-        ax.axvline(0, color="0.4", linewidth=0.8)
     if colours[1:]:
         _legend(ax, handles, colours, last.name)
     ax.set_yticks(range(len(places)), _joined(labels.unique(maintain_order=True)), **_TEXT)
@@ -80,9 +124,54 @@ def intervals(ax: Any, table: pl.DataFrame, title: str, confidence: float) -> An
     if "category" in table.columns and shared:  # the axis shows shares, and not the variable
         names, shared = [shared[0] if name == "category" else name for name in names], ["Share"]
     ax.set_ylabel(_short(names), **_TEXT)
-    ax.set_xlabel(f"{', '.join(shared) or 'Estimate'}, with {100 * confidence:g}% limits", **_TEXT)
-    ax.set_title(textwrap.fill(title, 60), **_TEXT)
-    ax.grid(axis="x", color="0.9")
+    axis.draw(ax, "x", axis.label(", ".join(shared)))
+    return ax
+
+
+def sections(ax: Any, tables: Mapping[str, pl.DataFrame], axis: Axis) -> Any:
+    """Each table's rows under its heading."""
+    height = sum(len(table) + 1 for table in tables.values())
+    ax, ticks, place = _axes(ax, 7, 1.6 + 0.28 * height), dict[int, str](), 0
+    for heading, table in tables.items():
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        style = {"weight": "bold", "va": "center", "bbox": backing, **_TEXT}
+        ax.text(0.01, place, heading, transform=ax.get_yaxis_transform(), **style)
+        y = place + 1 + np.arange(len(table))
+        ax.hlines(y, table["lower"].to_numpy(), table["upper"].to_numpy(), color="C0")
+        ax.plot(table["estimate"].to_numpy(), y, "o", color="C0", markersize=4.5)
+        labels = labels_as_text(table)
+        ticks |= dict(zip(y.tolist(), _joined(labels), strict=True))
+        place += len(table) + 1
+    ax.set_yticks(list(ticks), list(ticks.values()), **_TEXT)
+    ax.set_ylim(height - 0.4, -0.7)
+    ax.set_ylabel(_short(labels.columns), **_TEXT)
+    axis.draw(ax, "x", axis.label())
+    return ax
+
+
+def bands(ax: Any, table: pl.DataFrame, x: str, axis: Axis) -> Any:
+    """A line within its limits for each combination of the other labels."""
+    table = table.sort(x, maintain_order=True)
+    others = [series for series in labels_as_text(table).drop(x) if series.n_unique() > 1]
+    series = _joined(pl.DataFrame(others)) if others else [""] * len(table)
+    names = list(dict.fromkeys(series))
+    if len(names) > _MOST_LINES:
+        raise SvyduckError(
+            f"A plot of {len(names):,} lines could not be read, and the limit is {_MOST_LINES}. "
+            "Choose fewer groups, or plot .table yourself."
+        )
+    ax, handles = _axes(ax, 7, 4.5), []
+    for k, name in enumerate(names):
+        line = table.filter(pl.Series(series) == name)
+        at, estimate, lower, upper = (
+            line[column].cast(pl.Float64).to_numpy() for column in (x, "estimate", "lower", "upper")
+        )
+        ax.fill_between(at, lower, upper, color=f"C{k}", alpha=0.2, linewidth=0)
+        handles += ax.plot(at, estimate, color=f"C{k}", marker="o" if len(at) < 12 else "")
+    if others:
+        _legend(ax, handles, names, _short(other.name for other in others))
+    ax.set_xlabel(x, **_TEXT)
+    axis.draw(ax, "y", axis.label())
     return ax
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -10,12 +11,14 @@ import polars as pl
 from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, Integers
-from svyduck.inference.hypotheses import pooled_wald
+from svyduck.inference.hypotheses import Untestable, pooled_wald
 from svyduck.results.alignment import aligned
 from svyduck.results.columns import beside, estimate_columns, labels_of, noted, with_figures
-from svyduck.results.estimates import Context, Covariance, Estimates, combine
+from svyduck.results.context import Context
+from svyduck.results.estimates import Covariance, Estimates, combine
 from svyduck.results.figures import ON_LIMITS, with_share_limits
 from svyduck.results.hypothesis_test import HypothesisTest
+from svyduck.results.tests_by_group import TestsByGroup, or_reason
 
 Result = TypeVar("Result")
 _SHARE = "imputation_share"
@@ -26,6 +29,8 @@ def pool_results(results: Sequence[Result], *, of_design: bool) -> Result:
     given: list[Any] = list(results) if isinstance(results, Sequence) else []
     if len(given) > 1 and all(isinstance(result, Estimates) for result in given):
         return cast(Result, _pool_estimates(given, of_design))
+    if len(given) > 1 and all(isinstance(result, TestsByGroup) for result in given):
+        return cast(Result, _pool_tests_by_group(given))
     if len(given) > 1 and all(isinstance(result, HypothesisTest) for result in given):
         return cast(Result, _pool_tests(given))
     raise SvyduckError(
@@ -77,6 +82,7 @@ def _pool_estimates(results: list[Estimates], of_design: bool) -> Estimates:
         context.confidence,
         notes.select(pl.coalesce(pl.all())).to_series().to_list(),
         tested="p_value" in tables[0].columns,
+        nulls=context.nulls,
     )
     figures = noted(figures, np.isnan(total), "not estimated in every result")
     if context.interval:
@@ -100,6 +106,12 @@ def _stacked(tables: list[pl.DataFrame], name: str) -> Array:
 
 def _refuse_unlike(contexts: list[Context]) -> None:
     first = contexts[0]
+    if any(context.is_exponentiated for context in contexts):
+        raise SvyduckError(
+            "Ratios are pooled as logarithms. Pool the results, and call exp() on that."
+        )
+    if len({str(c.nulls and (c.nulls.values.tolist(), c.nulls.adjust)) for c in contexts}) > 1:
+        raise SvyduckError("The results to pool are unlike in their tests. Give each the same.")
     for other in contexts[1:]:
         if other.kind != first.kind:
             raise SvyduckError(
@@ -152,6 +164,8 @@ def _pooled_context(parts: _Imputations, dfs: Array, share: Array) -> Context:
 
 def _joint_captions(captions: list[Sequence[str]]) -> list[str]:
     """The first's. Below the title, a line that is not true of them all says so."""
+    if not captions[0]:
+        return []
     title, *lines = captions[0]
     shared = set(lines).intersection(*captions)
     return [title, *(line if line in shared else f"{line} (in the first)" for line in lines)]
@@ -170,11 +184,36 @@ def _pool_tests(tests: list[HypothesisTest]) -> HypothesisTest:
         raise SvyduckError(
             "These tests cannot be pooled. Pool the fits or tables, and test the result."
         )
+    if len({part.of for part in parts}) > 1:
+        raise Untestable("The imputations have different categories. Merge the rarest.")
     evidence, df = [part.evidence for part in parts], min(part.df for part in parts)
     outcome = pooled_wald(evidence, df, adjusted=parts[0].adjusted, tail=parts[0].tail)
     captions = _joint_captions([test._captions for test in tests])
     log = _joint_log([test._log for test in tests])
-    return HypothesisTest(tests[0]._hypothesis, outcome, captions, log)
+    note = next((test._note for test in tests if test._note), None)
+    return HypothesisTest(tests[0]._hypothesis, outcome, captions, log, note=note)
+
+
+def _pool_tests_by_group(results: list[TestsByGroup]) -> TestsByGroup:
+    names = results[0]._groups.columns
+    if any(len(result._groups.columns) != len(names) for result in results):
+        raise SvyduckError("The tests to pool have different groups. Give each the same by=.")
+    frames = [
+        result._groups.rename(dict(zip(result._groups.columns, names, strict=True)))
+        for result in results
+    ]
+    groups = pl.concat(frames, how="vertical_relaxed").unique(maintain_order=True)
+    each = [dict(zip(result._groups.rows(), result._tests, strict=True)) for result in results]
+    absent = Untestable("The group has no rows in some imputations.")
+    pooled: list[HypothesisTest | SvyduckError] = []
+    for group in groups.rows():
+        own = [tests.get(group, absent) for tests in each]
+        reason = next((test for test in own if isinstance(test, SvyduckError)), None)
+        tests = [test for test in own if isinstance(test, HypothesisTest)]
+        pooled.append(reason or or_reason(partial(_pool_tests, tests)))
+    captions = _joint_captions([result._captions for result in results])
+    log = _joint_log([result._log for result in results])
+    return TestsByGroup(results[0]._hypothesis, groups, pooled, captions, log)
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,8 @@ class Moments:
     scalars: list[float]
     totals: list[Array]
     matrix: Array | None
+    scalars_by: list[Array]
+    """The scalars in each category of `by`."""
 
 
 def moments(
@@ -68,7 +70,7 @@ def moments(
             factor = weight if isinstance(weight, str) else weight[a][b]
             value = product(factor, *sorted([blocks[a].value, blocks[b].value]))
             pairs[a, b] = union(blocks[a].factors, blocks[b].factors, grouping), value
-    wanted: list[Sum] = [((), scalar) for scalar in scalars]
+    wanted: list[Sum] = [(grouping, scalar) for scalar in scalars]
     wanted += [*linear.values(), *pairs.values()]
     sums = grouped_sums(session, rows, row_count, wanted, compensated)
 
@@ -84,10 +86,12 @@ def moments(
         k = cells_within(grouping, factors, cells)
         i, j = (starts[c] + cells_within(blocks[c].factors, factors, cells) for c in (a, b))
         matrix[k, i, j] = matrix[k, j, i] = values
+    by_category = [np.bincount(*sums[grouping, scalar], count).astype(float) for scalar in scalars]
     return Moments(
-        [float(sums[(), scalar][1].sum()) for scalar in scalars],
+        [float(values.sum()) for values in by_category],
         list(totals if by else totals[:, 0]),
         None if weight is None else matrix if by else matrix[0],
+        by_category,
     )
 
 

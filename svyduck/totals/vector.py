@@ -132,6 +132,11 @@ class RowVector:
             [replace(b, factors=tuple(f.from_files() for f in b.factors)) for b in self.blocks]
         )
 
+    def bound(self, coefficients: Array, largest: Sequence[float]) -> float:
+        """No row's inner product is larger, given a bound on each block's value."""
+        spans = zip(self.spans(), largest, strict=True)
+        return float(sum(np.abs(coefficients[span]).max() * size for (_, span), size in spans))
+
     def dot(self, coefficients: Array) -> str:
         """SQL for the inner product, with one vector or with each replicate's row of a matrix."""
         terms = (

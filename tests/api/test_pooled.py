@@ -244,7 +244,9 @@ def test_each_method_of_a_fit_is_pooled_or_refuses(design):
     fit = design.plausible_values(v=VALUES).glm("v ~ x")
     refused = {"aic": (), "bic": (fit,), "intervals": ("score",), "observed_vs_predicted": ()}
     own = {name for name, _ in inspect.getmembers(sd.Fit) if not hasattr(sd.Estimates, name)}
-    assert {name for name in own if name[0] != "_"} <= {*refused, *CALLS, "test", "anova"}
+    with_their_own = {"margins", "effects", "curve", "auc", "goodness_of_fit", "homogeneity"}
+    tested = {*refused, *CALLS, *with_their_own, "test", "anova"}
+    assert {name for name in own if name[0] != "_"} <= tested
     for name, arguments in refused.items():
         with pytest.raises(sd.SvyduckError, match=f"{name} does not apply to pooled"):
             getattr(fit, name)(*arguments)

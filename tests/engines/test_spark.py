@@ -151,6 +151,12 @@ CALLS = {
         .assign(band="cut(v, [1], ['low', 'high'])", q="xtile(clip(v, NULL, 4), 2)")
         .ratio("q", "z", by="band", deff="wr")
     ),
+    "margins": lambda d: d.glm("event ~ rcs(x, 3) * side", family="binomial").margins(
+        "side", by="z > 0.5"
+    ),
+    "effects": lambda d: d.replicate("bootstrap", count=3, seed=1).glm("y ~ ln(z)").effects(),
+    "auc": lambda d: d.glm("event ~ group", family="binomial").auc(),
+    "by group": lambda d: d.replicate("bootstrap", count=3, seed=1).glm("y ~ x", by="side"),
     "many categories": lambda d: d.proportion("floor(z * 150)::INT"),
 }
 

@@ -144,7 +144,10 @@ def test_an_enum_is_ranked_in_its_order(survey):
         (lambda d: d.crosstab("side", "SIDE"), "different variables"),
         (lambda d: d.crosstab("side", "z > 2").test(), "'z > 2' has one category"),
         (lambda d: d.crosstab("side", "nullif(z, z)"), "missing in the whole domain"),
-        (lambda d: d.crosstab("side", "event", by="group").test(), "one for each by= group"),
+        (
+            lambda d: d.crosstab("side", "event", by="group").correspondence(),
+            "one for each by= group",
+        ),
         (lambda d: d.crosstab("side", "event").test(method="lrt"), "'pearson'"),
         (lambda d: d.where("h1 = 0 AND u1 = 0").crosstab("side", "event").test(), "degrees of"),
         (lambda d: d.goodness_of_fit("group", {"a": 0.5, "b": 0.5}), "category 'c'"),

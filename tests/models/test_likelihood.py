@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import dense
 import numpy as np
-import polars as pl
 import pytest
 from design_cases import KINDS
 from surveys import assert_close
@@ -18,8 +17,6 @@ from svyduck.inference.newton import minimize
 from svyduck.models.likelihood import Likelihood, LinearPredictor, MeanDeviance, RowTerms
 from svyduck.models.matrix import learn_matrix
 from svyduck.models.model_variables import ModelVariables
-from svyduck.sources.dataset import open_dataset
-from svyduck.sources.query import as_source
 
 
 @dataclass
@@ -36,11 +33,11 @@ class MeanAndScale(Analysis):
         learned = learn_matrix(data, ["y"])
         basis, z = learned.matrix.basis, (leaf("y") - leaf("mean")) * call("exp", -leaf("scale"))
         predictors = [
-            LinearPredictor(name, learned.matrix, np.kron(np.eye(2)[k], basis.to_vector))
+            LinearPredictor.of_terms(name, learned.matrix, np.kron(np.eye(2)[k], basis.to_vector))
             for k, name in enumerate(["mean", "scale"])
         ]
         row = RowTerms.of(-leaf("scale") - z * z / 2, ["mean", "scale"])
-        model = Likelihood(predictors, row, data.n)
+        model = Likelihood(learned.matrix.expansion.layers, predictors, row, data.n)
         deviance = MeanDeviance(model, data.session, data.rows, data.n, data.total_weight)
         best = minimize(deviance, np.append(learned.fitted[0], 0 * learned.fitted[0]))
         influence = np.linalg.solve(best.information * data.total_weight, model.to_vector.T)
@@ -84,43 +81,19 @@ def test_a_term_may_give_several_columns(design):
         design.glm("y ~ poly(x)")
 
 
-def test_a_variable_can_be_replaced_in_every_term_that_uses_it(survey, design):
-    fit = design.glm("count ~ poly(z, 2) + I(z * x) + group + offset(ln(z))", family="poisson")
-    model, rows = fit._model, survey.frame[:5]
-    with open_dataset(as_source(rows), sd.DuckDB()) as dataset:
-        replaced = model.matrix.over(dataset, replace={"Z": "z / 2", "group": "'b'"})
-        found = dataset.session.fetch(f"SELECT * FROM {replaced}")
-    changed = rows.with_columns(z=pl.col("z") / 2, group=pl.lit("b"))
-    with open_dataset(as_source(changed), sd.DuckDB()) as dataset:
-        wanted = dataset.session.fetch(f"SELECT * FROM {model.matrix.over(dataset)}")
-    assert found.equals(wanted) and found.width == 6
-
-
 FITS = {
     "logistic": lambda d: d.glm("event ~ x", family="binomial"),
     "nls": lambda d: d.nls("y ~ a + x0 * x", start={"a": 1, "x0": 0}),
     "solve": lambda d: d.solve("y - m", start={"m": 0}),
     "loglinear": lambda d: d.loglinear("side + event"),
 }
+OF_FORMULAS = {"margins", "effects", "curve", "goodness_of_fit", "auc", "r_squared"}
+OF_ROWS = {"predict", "observed_vs_predicted", "assisted_total"}
 REFUSED = {
     "logistic": {"r_squared"},
-    "nls": {"r_squared", "bic"},
-    "solve": {
-        "r_squared",
-        "aic",
-        "bic",
-        "anova",
-        "predict",
-        "observed_vs_predicted",
-        "assisted_total",
-    },
-    "loglinear": {
-        "r_squared",
-        "predict",
-        "observed_vs_predicted",
-        "compare_unweighted",
-        "assisted_total",
-    },
+    "nls": {*OF_FORMULAS, "bic"},
+    "solve": {*OF_FORMULAS, *OF_ROWS, "aic", "bic", "anova"},
+    "loglinear": {*OF_FORMULAS, *OF_ROWS, "compare_unweighted"},
 }
 
 
@@ -128,8 +101,8 @@ REFUSED = {
 def test_each_method_of_a_fit_works_or_is_refused_by_name(survey, design, family):
     fit, refused = FITS[family](design), set()
     arguments = {"bic": [fit], "predict": [survey.frame], "assisted_total": [survey.frame]}
-    arguments |= {"intervals": ["score"]}
-    for name in {*vars(sd.Fit)} - {"test", "plot"}:
+    arguments |= {"intervals": ["score"], "curve": ["x"]}
+    for name in {*vars(sd.Fit)} - {"test", "homogeneity"}:
         try:
             if not name.startswith("_"):
                 getattr(fit, name)(*arguments.get(name, []))

@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 
 from svyduck.designs.base import Sample, Statistics, Tabulation, Totals, Variance
-from svyduck.designs.equations import Batch, Patterns, Solution
+from svyduck.designs.equations import Batch, Patterns, Root, Solution
 from svyduck.designs.request import FEWEST_UNCOPIED
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import aggregate
 from svyduck.inference.arrays import Array, Integers
-from svyduck.inference.refitting import LARGE_TOLERANCE, TOLERANCE, Start, refit_all
+from svyduck.inference.lockstep import run_alone
+from svyduck.inference.refitting import LARGE_TOLERANCE, TOLERANCE, Start, Wanted, refit_all
 from svyduck.totals.vector import REPLICATE, product
 
 Expand = Callable[[str, Integers], str]
@@ -133,15 +134,22 @@ class ReplicateSample(Sample):
         return session.store("patterns", renamed), expand
 
     def covariance(self, solution: Solution) -> Variance:
+        in_theta, notes = self.deviations(solution, self.refits(solution))
+        return Variance(in_theta.T @ in_theta, notes)
+
+    def refits(self, solution: Solution) -> Array:
+        """Each replicate's coefficients, with NaN for those that it cannot determine."""
         self.session.announce("Refitting the replicates")
-        count, size = len(self.scaling.scales), len(solution.theta)
-        refits, to_coefficients = np.empty((count, size)), solution.to_coefficients
+        refits = np.empty((len(self.scaling.scales), len(solution.theta)))
         for chosen in self.batches(solution.influence.shape[1] ** 2):
             refits[chosen] = self._refit(solution, chosen)
+        return refits
+
+    def deviations(self, root: Root, refits: Array) -> tuple[Array, list[str | None]]:
+        """D such that the covariance of θ is D'D, and a note on each coefficient."""
         notes = [self.scaling.note(failed) for failed in np.isnan(refits).sum(axis=0).tolist()]
-        deviations = self.scaling.deviations(to_coefficients @ solution.theta, refits)
-        in_theta = np.linalg.solve(to_coefficients, deviations.T)
-        return Variance(np.asarray(in_theta @ in_theta.T, dtype=float), notes)
+        deviations = self.scaling.deviations(root.to_coefficients @ root.theta, refits)
+        return np.asarray(np.linalg.solve(root.to_coefficients, deviations.T).T, dtype=float), notes
 
     def _refit(self, solution: Solution, chosen: Integers) -> Array:
         equations, influence, patterns = solution.equations, solution.influence, solution.patterns
@@ -154,17 +162,17 @@ class ReplicateSample(Sample):
             shared = thetas.ndim == 1
             return Batch(self.session, rows, lambda r: expand(r, some), n, len(some), shared)
 
-        def steps(some: Integers, thetas: Array) -> Array:
+        def evaluate(wanted: Wanted) -> Array:
+            what, some, thetas = wanted
+            if what == "slopes":
+                return influence @ equations.jacobians(batch(some, thetas), thetas)
             return equations.totals(batch(some, thetas), thetas) @ influence.T
-
-        def slopes(some: Integers, thetas: Array) -> Array:
-            return influence @ equations.jacobians(batch(some, thetas), thetas)
 
         tolerance = LARGE_TOLERANCE if n >= FEWEST_UNCOPIED else TOLERANCE
         theta, reported = solution.theta, solution.to_coefficients
         totals, jacobians = equations.totals_and_jacobians(batch(chosen, theta), theta)
         start = Start(theta, totals @ influence.T, influence @ jacobians)
-        refits = refit_all(start, reported, chosen, steps, slopes, tolerance)
+        refits = run_alone(refit_all(start, reported, chosen, tolerance), evaluate)
         if patterns:
             self.session.drop(rows)
         return refits

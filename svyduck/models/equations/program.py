@@ -1,7 +1,7 @@
 """Users' expressions in named parameters: their starting values, their data, and their totals."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +54,9 @@ class Parameters:
 
     def meanings(self) -> list[str]:
         return [name.casefold() for name in self.names]
+
+    def bends(self) -> dict[int, frozenset[Hashable]]:
+        return {}
 
     def all(self) -> dict[str, list[int]]:
         return {name: [place] for place, name in enumerate(self.names)}

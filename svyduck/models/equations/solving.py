@@ -84,15 +84,15 @@ class SolveAnalysis(Analysis["_Root", Fit]):
 
     def ask_rows(
         self, needs: Needs, root: "_Root | None"
-    ) -> Callable[[Reading], "_EquationsOnRows"]:
+    ) -> Callable[[Reading], "EquationsOnRows"]:
         program = Program(needs.dataset, self.parameters)
         row_terms = [program.read(text) for text in self.texts]
         targets = [_read_target(program, given) for given in self.targets]
         self.parameters.require_used([*row_terms, *targets])
         program.ask(needs, row_terms)
-        return partial(_EquationsOnRows, root, program, row_terms, targets)
+        return partial(EquationsOnRows, root, program, row_terms, targets)
 
-    def _solve(self, equations: "_EquationsOnRows") -> "_Root":
+    def _solve(self, equations: "EquationsOnRows") -> "_Root":
         sample, size = equations.sample, len(self.texts)
         sample.session.announce("Solving")
         theta, system = equations.solve(self.parameters.start)
@@ -111,9 +111,12 @@ class SolveAnalysis(Analysis["_Root", Fit]):
             n=sample.summary.n,
             deviance=None,
         )
+        return _Root(self.title, sample.summary, coefficients, self, system)
+
+    @property
+    def title(self) -> str:
         pairs = zip(self.texts, self.targets, strict=True)
-        title = "; ".join(f"Σ w·({text}) = {target}" for text, target in pairs)
-        return _Root(title, sample.summary, coefficients, self, system)
+        return "; ".join(f"Σ w·({text}) = {target}" for text, target in pairs)
 
 
 def _read_target(program: Program, given: Any) -> Node:
@@ -149,7 +152,7 @@ class _Root(Model):
         return self.analysis.ask_rows(needs, self)
 
 
-class _EquationsOnRows(Refit):
+class EquationsOnRows(Refit):
     """Their values and derivatives. `root` is None until they have been solved."""
 
     def __init__(
@@ -164,6 +167,7 @@ class _EquationsOnRows(Refit):
         self._terms, self._targets, size = row_terms, targets, len(row_terms)
         self._slopes = [derivative(term, j) for term in row_terms for j in range(size)]
         self._target_slopes = [derivative(target, j) for target in targets for j in range(size)]
+        self.sums = [*row_terms, *(term * term for term in row_terms), *self._slopes]
         self.sample, self.rows, self.to_vector = reading.sample, program.rows(reading), np.eye(size)
         self.weight = reading.session.fetch(aggregate(self.rows, {"weight": "sum(w)"})).item()
 
@@ -173,10 +177,11 @@ class _EquationsOnRows(Refit):
         return self._solved
 
     def system(self, theta: Array, rows: str, weight: float) -> System:
-        size, squares = len(theta), [term * term for term in self._terms]
-        means = weighted_means(
-            self.sample.session, rows, [*self._terms, *squares, *self._slopes], theta
-        )
+        means = weighted_means(self.sample.session, rows, self.sums, theta)
+        return self.as_system(means, theta, weight)
+
+    def as_system(self, means: Array, theta: Array, weight: float) -> System:
+        size = len(theta)
         slopes = _evaluate_all(self._target_slopes, theta)
         with np.errstate(invalid="ignore"):
             jacobian = (slopes / weight - means[2 * size :]).reshape(size, size)
@@ -188,10 +193,13 @@ class _EquationsOnRows(Refit):
 
     def solve(self, start: Array) -> tuple[Array, System]:
         theta, system = self._warm_root(start)
-        signed = self._parameters.with_starting_signs(theta, [*self._terms, *self._targets])
+        signed = self.with_starting_signs(theta)
         if (signed != theta).any():
             system = self.system(signed, self.rows, self.weight)
         return signed, system
+
+    def with_starting_signs(self, theta: Array) -> Array:
+        return self._parameters.with_starting_signs(theta, [*self._terms, *self._targets])
 
     def _warm_root(self, start: Array) -> tuple[Array, System]:
         starts = [start]

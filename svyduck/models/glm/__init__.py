@@ -1,1 +1,1 @@
-"""Generalized linear models."""
+"""Generalized linear models: families, links, and the response model that they make."""

@@ -126,6 +126,13 @@ class Distribution:
         return max(lows), min(highs)
 
     @property
+    def ratio_name(self) -> str | None:
+        if self.link_name == "log":
+            names = {"binomial": "Risk ratios", "poisson": "Rate ratios"}
+            return names.get(self.family_name, "Ratios of means")
+        return {"logit": "Odds ratios", "cloglog": "Hazard ratios"}.get(self.link_name)
+
+    @property
     def valid(self) -> str:
         """SQL for whether a row's `eta` gives a mean that the family can have."""
         if self.link.mean_range == self.mean_range and self.link.valid == "TRUE":
@@ -140,6 +147,7 @@ class Distribution:
             {"observed": [["observed"]], "expected": [["expected"]]},
             self.valid,
             self.is_linear,
+            self.is_canonical,
         )
 
     def _terms(self) -> dict[str, str]:

@@ -72,7 +72,6 @@ def _probit_steps() -> Steps:
             "mu": "CASE WHEN eta < 0 THEN tail ELSE 1 - tail END",
             "up": "CASE WHEN eta < 0 THEN 1 / mills ELSE density / (1 - tail) END",
             "down": "CASE WHEN eta < 0 THEN density / (1 - tail) ELSE 1 / mills END",
-            "wrong": "CASE WHEN eta < 0 THEN y ELSE 1 - y END",
         },
     ]
 
@@ -92,6 +91,7 @@ def _power(mean: str) -> Callable[[], Steps]:
 
 
 _LOGIT = "ln({0} / (1 - {0}))"
+_WRONG = "(CASE WHEN eta < 0 THEN y ELSE 1 - y END)"
 _POSITIVE = (0.0, math.inf)
 
 LINKS = {
@@ -122,7 +122,8 @@ LINKS = {
             "score": "y * up - (1 - y) * down",
             "observed": "y * up * (up + eta) + (1 - y) * down * (down - eta)",
             "expected": "up * down",
-            "deviance": "-2 * (wrong * (log_density + ln(mills)) + (1 - wrong) * ln(1 - tail))",
+            "deviance": f"-2 * ({_WRONG} * (log_density + ln(mills))"
+            f" + (1 - {_WRONG}) * ln(1 - tail))",
         },
     ),
     "cloglog": Link(

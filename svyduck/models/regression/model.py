@@ -1,88 +1,132 @@
-"""A fitted generalized linear model, as the methods of a Fit need it."""
+"""A fitted regression, as the methods of a Fit need it."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Summary
-from svyduck.designs.equations import Batch, Scores
+from svyduck.designs.equations import Batch, Scores, Solution
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double
 from svyduck.inference.anchoring import Anchored, Approach, restricted_approaches
 from svyduck.inference.arrays import Array
-from svyduck.inference.newton import Evaluation, Information, NoOptimum, Optimum
+from svyduck.inference.newton import Evaluation, NoOptimum, Optimum, minimize_from_any
 from svyduck.inference.restrictions import Restriction
 from svyduck.models.base import (
     Coefficients,
+    Formula,
     Model,
+    Predicted,
     Predictions,
     Profile,
     Refit,
     Restricted,
+    Scale,
     equally_weighted,
 )
-from svyduck.models.glm.failures import no_estimate
-from svyduck.models.glm.families import Distribution
-from svyduck.models.glm.solver import minimize_from_any
 from svyduck.models.likelihood import Likelihood, MeanDeviance
 from svyduck.models.matrix import ModelMatrix
 from svyduck.models.model_rows import Known, ModelRows
-from svyduck.models.model_variables import ModelVariables
+from svyduck.models.regression.failures import no_estimate
+from svyduck.models.regression.specification import Specification
+from svyduck.models.response import Parameterization, ResponseModel
 from svyduck.sources.dataset import Dataset
+from svyduck.totals.vector import RowVector, product
 
 
 @dataclass(frozen=True)
-class Glm(Model):
-    """A generalized linear model at its estimate."""
+class Regression(Model):
+    """A regression at its estimate."""
 
     title: str
     summary: Summary
     coefficients: Coefficients
-    response: str
-    distribution: Distribution
+    asked: Specification
     matrix: ModelMatrix
+    parameters: Parameterization
     likelihood: Likelihood
     known: Known
-    information: Information
     optimum: Optimum
-    starts: list[Array]
 
     @property
     def kind(self) -> str:
-        return (
-            f"a {self.distribution.family_name} model with the {self.distribution.link_name} link"
-        )
+        return self.asked.response.kind
+
+    @property
+    def labels(self) -> pl.DataFrame:
+        response = self.asked.response
+        return response.labels(response.columns(self.matrix.columns))
 
     @property
     def is_linear(self) -> bool:
-        return self.distribution.is_linear
+        return self.likelihood.is_quadratic
+
+    @property
+    def is_binary(self) -> bool:
+        return self.asked.response.is_binary
 
     @property
     def coding(self) -> tuple[Hashable, ...]:
-        return self.matrix.coding
+        return self.known.coding
+
+    @property
+    def ratio_name(self) -> str | None:
+        return self.asked.response.ratio_name
+
+    @property
+    def references(self) -> dict[str, str]:
+        return self.matrix.references
 
     def profile(self) -> Profile | None:
         return _Quadratic(self.optimum) if self.is_linear else None
 
     def ask_again(self, needs: Needs, method: str) -> Callable[[Reading], Refit]:
-        variables = ModelVariables(needs, self.response, self.matrix.terms, self.known)
-        return lambda reading: _GlmRefit(self, variables.read(reading))
+        variables = self.asked.ask(needs, self.known)
+        return lambda reading: _RegressionRefit(self, variables.read(reading))
 
-    def predictions(self, dataset: Dataset, method: str, kept: Sequence[str]) -> Predictions:
-        link, matrix = self.distribution.link, self.matrix
-        layers = replace(self.likelihood, row_count=0).layers(self.optimum.theta)
-        rows = layered(
-            matrix.over(dataset, kept), [{"y": "0e0"}, *layers[:-1], {"slope": link.slope}]
-        )
-        # Some links' steps would give a missing or invalid eta a mean.
-        valid = f"isfinite(eta) AND {link.valid} AND {self.distribution.family.possible}"
-        mean = f"CASE WHEN {valid} THEN mu WHEN eta IS NOT NULL THEN {double(np.nan)} END"
-        rows = f"(SELECT * REPLACE ({mean} AS mu) FROM {rows})"
-        return Predictions(rows, matrix.expansion.vector, matrix.basis.to_vector, matrix.determined)
+    def formula(self, method: str, scale: Scale) -> Formula:
+        response = self.asked.response
+        means = response.means if scale == "response" else response.link_means
+        return Formula(self.matrix, means(self.parameters.predictors))
+
+    def predictions(
+        self, dataset: Dataset, method: str, kept: Sequence[str], scale: Scale = "response"
+    ) -> Predictions:
+        matrix, means = self.matrix, self.formula(method, scale).means
+        layers = [layer for p in means.predictors for layer in p.layers(self.optimum.theta, 0)]
+        rows = layered(matrix.over(dataset, kept), matrix.expansion.layers + layers + means.layers)
+        undefined = f"WHEN {means.predictors[0].name} IS NOT NULL THEN {double(np.nan)}"
+        each = []
+        for prediction in means.predictions:
+            used = [p for p in means.predictors if p.name in prediction.slopes]
+            blocks = [
+                replace(block, value=product(f"({prediction.slopes[p.name]})", block.value))
+                for p in used
+                for block in p.vector.blocks
+            ]
+            value = f"CASE WHEN {means.valid} THEN {prediction.value} {undefined} END"
+            each.append(Predicted(value, RowVector(blocks), np.vstack([p.to_vector for p in used])))
+        return Predictions(rows, each, means.outcomes, matrix.determined)
+
+
+def solution_of(
+    data: ModelRows,
+    response: ResponseModel,
+    likelihood: Likelihood,
+    parameters: Parameterization,
+    theta: Array,
+    bread: Array,
+) -> Solution:
+    likelihood = replace(likelihood, row_count=data.n)
+    inverse = np.asarray(np.linalg.inv(bread), dtype=float)
+    influence = inverse @ likelihood.to_vector.T / data.total_weight
+    patterns = data.patterns(is_linear_in_response=response.is_linear_in_response)
+    return Solution(theta, data.rows, likelihood, influence, parameters.to_coefficients, patterns)
 
 
 @dataclass(frozen=True)
@@ -97,10 +141,10 @@ class _Quadratic(Profile):
         return Restricted(theta + move, float(move @ information @ move))
 
 
-class _GlmRefit(Refit):
+class _RegressionRefit(Refit):
     """The model on its rows, which have been read again."""
 
-    def __init__(self, model: Glm, data: ModelRows) -> None:
+    def __init__(self, model: Regression, data: ModelRows) -> None:
         self.sample, self.rows, self._model = data.sample, data.rows, model
         self.to_vector = model.likelihood.to_vector
         self._reached: list[tuple[Restriction, Approach]] = []
@@ -125,7 +169,9 @@ class _GlmRefit(Refit):
         if model.is_linear:
             return _Quadratic(model.optimum).restrict(restriction, near)
         starts = [restriction.nearest(near, model.optimum.information)]
-        starts += [restriction.nearest(start, np.eye(len(near))) for start in model.starts]
+        starts += [
+            restriction.nearest(start, np.eye(len(near))) for start in model.parameters.starts
+        ]
         best = None
         for prepared, reached in self._reached:
             if prepared is restriction:
@@ -158,11 +204,17 @@ class _GlmRefit(Refit):
         theta = self._minimize(plain, [self._model.optimum.theta], None).theta
         return theta, self._information(plain, theta)
 
+    def solution(self) -> Solution:
+        model = self._model
+        bread, theta = model.deviance_for("A variance").information, model.optimum.theta
+        response, parameters = model.asked.response, model.parameters
+        return solution_of(self._data, response, model.likelihood, parameters, theta, bread)
+
     def fitted(self) -> str:
         return layered(self.rows, self._model.likelihood.layers(self._model.optimum.theta))
 
     def _information(self, deviance: MeanDeviance, theta: Array) -> Array:
-        information = deviance.evaluate(theta, self._model.information).information
+        information = deviance.evaluate(theta, self._model.asked.information).information
         assert information is not None
         return information
 
@@ -172,4 +224,6 @@ class _GlmRefit(Refit):
         try:
             return minimize_from_any(deviance, starts, directions)
         except NoOptimum as failure:
-            raise no_estimate(failure, self._model.matrix, self._model.distribution) from None
+            model, response = self._model, self._model.asked.response
+            columns = response.columns(model.matrix.columns)
+            raise no_estimate(failure, response, columns, model.parameters) from None

@@ -1,0 +1,1 @@
+"""Averages of a model's predictions, with some variables set or moved."""

@@ -1,0 +1,93 @@
+"""What a table of estimates knows about the call that made it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import polars as pl
+
+from svyduck.engines.log import Log
+from svyduck.inference.arrays import Array
+from svyduck.inference.intervals import Interval
+from svyduck.results.columns import Nulls, estimate_columns
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a table's rows come about, so that tables with other groups can be lined up."""
+
+    groups: int
+    """The first label columns that name a group."""
+    when_absent: Array
+    """Each statistic's value in a group that has no rows."""
+    categories: int
+    """The last label columns, each of which lists only the categories that have rows."""
+
+
+class Picture(Protocol):
+    """A way to plot a table."""
+
+    def draw(self, ax: Any, table: pl.DataFrame, context: "Context", terms: list[str]) -> Any:
+        """`terms` are those that the user chose, if any."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a result knows about the whole call."""
+
+    kind: str
+    """What is estimated, without the variables' names. Only results of one kind are pooled."""
+    captions: Sequence[str]
+    log: Log
+    df: float
+    n: int
+    confidence: float
+    proportions: bool = False
+    indefinite: bool = False
+    note: str | None = None
+    simple_variances: Array | None = None
+    """For standardized shares: those that simple random samples of the classes would give."""
+    interval: Interval | None = None
+    """For shares whose limits are formed in this way."""
+    layout: Layout | None = None
+    pooled_title: str | None = None
+    """In place of a title that names limits which pooling cannot keep."""
+    nulls: Nulls | None = None
+    """What its rows are tested against, unless that is simply zero."""
+    ratio_name: str | None = None
+    """What the exponentials of the estimates are, such as odds ratios."""
+    is_exponentiated: bool = False
+    scale_name: str | None = None
+    """What the estimates themselves are, for a plot's axis."""
+    picture: Picture | None = None
+
+    def figures(
+        self,
+        estimate: Array,
+        variance: Array,
+        notes: Sequence[str | None] | None = None,
+        *,
+        tested: bool = False,
+    ) -> pl.DataFrame:
+        """The standard columns, for estimates that all rest on the call's rows."""
+        df, n = np.full(len(estimate), self.df), np.full(len(estimate), self.n)
+        notes = [note or self.note for note in notes or [None] * len(n)] if self.note else notes
+        variance = variance if self.indefinite else np.maximum(variance, 0)
+        return estimate_columns(
+            estimate, variance, df, n, self.confidence, notes, tested=tested, nulls=self.nulls
+        )
+
+    def retitled(self, prefix: str, log: Log | None = None, more: Sequence[str] = ()) -> "Context":
+        """For a result that is derived from this one. `more` are captions to add."""
+        title, *others, used = self.captions
+        return Context(
+            f"{prefix}: {self.kind}",
+            [f"{prefix}: {title}", *others, *more, used],
+            log or self.log,
+            self.df,
+            self.n,
+            self.confidence,
+            indefinite=self.indefinite,
+            note=self.note,
+        )

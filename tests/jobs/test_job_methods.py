@@ -1,0 +1,49 @@
+"""Chains of methods in a job file, against the same in Python."""
+
+import polars as pl
+from polars.testing import assert_frame_equal
+from projects import Project
+
+FIT = "design: d, glm: {formula: 'event ~ rcs(x, 3) + group', family: binomial}"
+BY_SIDE = "design: d, glm: {formula: y ~ x, by: side}"
+
+
+def fit(d):
+    return d.glm("event ~ rcs(x, 3) + group", family="binomial")
+
+
+CHAINS = {
+    f"{FIT}, exp: ": lambda d: fit(d).exp(),
+    f"{FIT}, margins: group, pairwise: none": lambda d: fit(d).margins("group").pairwise("none"),
+    f"{FIT}, margins: {{at: {{x: [0, 1.5], group: b}}, by: side}}": lambda d: fit(d).margins(
+        {"x": [0, 1.5], "group": "b"}, by="side"
+    ),
+    f"{FIT}, effects: ": lambda d: fit(d).effects(),
+    f"{FIT}, curve: {{x: x, reference: 0}}": lambda d: fit(d).curve("x", reference=0),
+    f"{FIT}, test: {{terms: 'rcs(x, 3)', part: nonlinear}}": lambda d: fit(d).test(
+        "rcs(x, 3)", part="nonlinear"
+    ),
+    f"{FIT}, goodness_of_fit: 4": lambda d: fit(d).goodness_of_fit(4),
+    f"{FIT}, contrast: {{expression: 'exp(b[1])', null: 1}}": lambda d: fit(d).contrast(
+        "exp(b[1])", null=1
+    ),
+    BY_SIDE: lambda d: d.glm("y ~ x", by="side"),
+    f"{BY_SIDE}, homogeneity: x": lambda d: d.glm("y ~ x", by="side").homogeneity("x"),
+    f"{BY_SIDE}, anova: ": lambda d: d.glm("y ~ x", by="side").anova(),
+    "design: d, ranktest: {y: y, group: event, by: side}": lambda d: d.ranktest(
+        "y", "event", by="side"
+    ),
+}
+
+
+def test_a_job_gives_what_python_does(tmp_path, survey, design):
+    survey.frame.write_parquet(tmp_path / "a.parquet")
+    job = "designs:\n  d: {source: a.parquet, strata: h1, psu: u1, weight: w}\nanalyses:\n"
+    job += "".join(f"  a{k}: {{{chain}}}\n" for k, chain in enumerate(CHAINS))
+    project = Project(tmp_path)
+    run = project(job)
+    assert run.exit_code == 0, run.output
+    for k, call in enumerate(CHAINS.values()):
+        result = call(design)
+        wanted = result if isinstance(result, pl.DataFrame) else result.table
+        assert_frame_equal(project.table(f"a{k}"), wanted, rel_tol=1e-6)
