@@ -1,12 +1,12 @@
 """The estimators of every design: a thin front that hands each call to an estimator."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 from svyduck.analysis.estimate import Estimator
 from svyduck.analysis.estimation import Estimation
 from svyduck.api.derivation import DesignBuilder, Variables
-from svyduck.errors import as_list, check_choice
+from svyduck.errors import SvyduckError, as_list, check_choice
 from svyduck.estimators.aggregates import Expressions
 from svyduck.estimators.counts import TotalsOrCounts
 from svyduck.estimators.describe import Describe
@@ -37,6 +37,10 @@ from svyduck.models.glm.links import LinkName
 from svyduck.models.glm.response import GlmResponse
 from svyduck.models.loglinear.by_group import LoglinearByGroup
 from svyduck.models.loglinear.model import Loglinear, LoglinearAnalysis
+from svyduck.models.outcomes.cumulative_links import OrdinalLink
+from svyduck.models.outcomes.multinomial import Multinomial
+from svyduck.models.outcomes.negative_binomial import NegativeBinomial
+from svyduck.models.outcomes.ordinal import Ordinal
 from svyduck.models.regression.by_group import RegressionByGroup
 from svyduck.models.regression.fitting import RegressionAnalysis
 from svyduck.models.regression.specification import DfRule, Specification
@@ -264,7 +268,8 @@ class Survey(DesignBuilder):
 
         Args:
             formula: such as "y ~ x + C(group) + a:b + I(x ^ 2) + offset(ln(t))".
-            family: "gaussian", "binomial", "poisson", "gamma" or "inverse-gaussian".
+            family: "gaussian", "binomial", "poisson", "gamma" or "inverse-gaussian". Or
+                "negative-binomial", with variance μ + μ²/θ, whose `theta` is the last row.
             link: "identity", "log", "logit", "probit", "cloglog", "inverse", "inverse-square"
                 or "sqrt". By default the family's canonical one.
             information: J itself ("observed"), or its expectation ("expected") as in R.
@@ -276,9 +281,53 @@ class Survey(DesignBuilder):
         >>> fit.table["term"].to_list()
         ['Intercept', 'age', 'sex[T.male]']
         """
-        response = GlmResponse(Distribution.named(family, link))
+        response = _glm_response(family, link, information)
         return self._regression(
             Specification(formula, response, information, df, confidence, as_list(by, "by"))
+        )
+
+    def multinomial(
+        self,
+        formula: str,
+        *,
+        reference: str | int | float | bool | None = None,
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Fit:
+        """ln(pₖ/p₀) = x'bₖ for each category k of the response, against the `reference`.
+
+        That is by default the first. The rows run through the terms within each `outcome`, and a
+        term is tested in all outcomes at once. The variance is as in `glm`.
+
+        >>> design.multinomial("region ~ age", reference="west").table["outcome"].unique().len()
+        3
+        """
+        groups = as_list(by, "by")
+        response = Multinomial(reference)
+        return self._regression(
+            Specification(formula, response, "observed", "design", confidence, groups)
+        )
+
+    def ordinal(
+        self,
+        formula: str,
+        *,
+        link: OrdinalLink = "logit",
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Fit:
+        """P(y ≤ k) = F(cutₖ - x'b), where `link` is "logit", "probit" or "cloglog".
+
+        The response is a number, or has a declared order. A positive slope goes with higher
+        categories. The variance is as in `glm`.
+
+        >>> design.ordinal("least(visits, 2) ~ age").table["term"].to_list()
+        ['age', 'cut[0|1]', 'cut[1|2]']
+        """
+        groups = as_list(by, "by")
+        response = Ordinal(link)
+        return self._regression(
+            Specification(formula, response, "observed", "design", confidence, groups)
         )
 
     def nls(
@@ -390,3 +439,15 @@ class Survey(DesignBuilder):
     def _equations(self, one: NlsAnalysis | SolveAnalysis, by: Variables | None) -> Fit:
         groups = as_list(by, "by")
         return self._run(EquationsByGroup(one, groups) if groups else one)
+
+
+def _glm_response(family: str, link: str | None, information: str) -> GlmResponse:
+    check_choice("family", family, get_args(FamilyName))
+    if family != "negative-binomial":
+        return GlmResponse(Distribution.named(family, link))
+    if link not in (None, "log") or information == "expected":
+        raise SvyduckError(
+            "The negative binomial has the log link and the observed information only. "
+            "Leave link= and information= out."
+        )
+    return NegativeBinomial()

@@ -72,3 +72,28 @@ class Jacobian:
         """Σ|slope·total| for each statistic: the size that its rounding errors scale with."""
         sizes = np.abs(self.slopes * totals[self.groups, self.entries])
         return np.asarray(np.bincount(self.rows, sizes, self.height), dtype=float)
+
+
+@dataclass(frozen=True)
+class LinearInTotals:
+    """Statistics that are each group's `weights` times its totals, over the total at `divisor`."""
+
+    weights: Array
+    """By group, statistic and entry."""
+    divisor: int | None = None
+
+    def evaluate(self, totals: Array) -> Array:
+        return np.asarray(np.einsum("gse,ge->gs", self.weights, totals) / self._sizes(totals))
+
+    def jacobian(self, totals: Array) -> Jacobian:
+        values, slopes = self.evaluate(totals), self.weights.copy()
+        if self.divisor is not None:
+            slopes[:, :, self.divisor] -= values
+        statistics, entries = np.nonzero(slopes.any(axis=0))
+        slopes = slopes[:, statistics, entries] / self._sizes(totals)
+        return Jacobian.of(slopes, statistics, entries, values, totals)
+
+    def _sizes(self, totals: Array) -> Array:
+        if self.divisor is None:
+            return np.ones((len(totals), 1))
+        return np.where(totals[:, [self.divisor]] != 0, totals[:, [self.divisor]], np.nan)

@@ -1,7 +1,7 @@
 """The seam between a kind of model and the methods of a Fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeVar
 
@@ -13,7 +13,7 @@ from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.analysis.tally import Tally
-from svyduck.designs.base import Sample, Summary
+from svyduck.designs.base import Sample, Summary, Variance
 from svyduck.designs.equations import Batch, Equations, Solution
 from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError
@@ -96,6 +96,16 @@ class Restricted:
     """In the mean deviance, where the model has one."""
 
 
+@dataclass(frozen=True)
+class Departures:
+    """One-step estimates of some parameters that the model takes to be zero, for a score test."""
+
+    values: Array
+    variance: Variance
+    simple_covariance: Array
+    to_coefficients: Array
+
+
 class Profile(ABC):
     """Solves the model again with some coefficients fixed."""
 
@@ -137,6 +147,10 @@ class Refit(Scored, Equations):
 
     def solution(self) -> Solution:
         """The estimate, for a model that has a `formula`."""
+        raise NotImplementedError
+
+    def unequal_slopes(self) -> Departures:
+        """For a model that `is_ordinal`."""
         raise NotImplementedError
 
     def targets(self, theta: Array) -> Array:
@@ -256,6 +270,15 @@ class Model(ABC):
     def is_binary(self) -> bool:
         return False
 
+    @property
+    def is_ordinal(self) -> bool:
+        return False
+
+    @property
+    def nuisance(self) -> tuple[str, ...]:
+        """The names of any coefficients that are not on the scale of the linear predictor."""
+        return ()
+
 
 @dataclass(frozen=True)
 class _FollowUp(Analysis[Value, tuple[Value, Log]]):
@@ -280,10 +303,14 @@ def names_by_term(terms: TermIndex, names: Sequence[str]) -> dict[str, list[str]
     return {term: [names[place] for place in places] for term, places in terms.all().items()}
 
 
-def notes_with(kept: Mask, on_kept: list[str | None] | None) -> list[str | None]:
+def notes_with(
+    kept: Mask, on_kept: list[str | None] | None, on_others: Mapping[int, str] | None = None
+) -> list[str | None]:
     """A note for each coefficient, from the design's on those that were kept."""
-    remarks = iter(on_kept or [])
-    return [next(remarks, None) if keep else COLLINEAR for keep in kept]
+    remarks, reasons = iter(on_kept or []), on_others or {}
+    return [
+        next(remarks, None) if keep else reasons.get(j, COLLINEAR) for j, keep in enumerate(kept)
+    ]
 
 
 def equally_weighted(rows: str) -> str:

@@ -20,6 +20,8 @@ def aic(model: Model, origin: Origin) -> float:
     # As in R, the intercept is not counted: every model compared has one.
     terms = coefficients.terms.all().values()
     places = [place for places in terms for place in places if coefficients.kept[place]]
+    pairs = enumerate(zip(coefficients.names, coefficients.kept, strict=True))
+    places += [place for place, (name, kept) in pairs if kept and name in model.nuisance]
     restriction = coefficients.restriction(places, np.zeros(len(places)))
     penalty = float(effects_of(coefficients, restriction).sum()) if places else 0.0
     if deviance.dispersion is not None:

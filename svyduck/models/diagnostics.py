@@ -24,8 +24,9 @@ from svyduck.models.base import (
     Refit,
     notes_with,
 )
+from svyduck.results.columns import beside
 from svyduck.results.context import Context
-from svyduck.results.estimates import Estimates, from_covariance
+from svyduck.results.estimates import Estimates, from_covariance, held_covariance
 
 
 def r_squared(model: Model, origin: Origin, context: Context) -> Estimates:
@@ -109,7 +110,8 @@ def compare_unweighted(model: Model, origin: Origin, context: Context) -> Estima
     context = context.retitled("Weighted minus unweighted coefficients of", log)
     notes = notes_with(coefficients.kept, variance.notes)
     covariance *= coefficients.inflation
-    return from_covariance(coefficients.names, difference, covariance, context, notes, tested=True)
+    figures = context.figures(difference, np.diag(covariance), notes, tested=True)
+    return Estimates(beside(model.labels, figures), held_covariance(covariance), context)
 
 
 def _fit_both(coefficients: Coefficients, refit: Refit) -> tuple[Array, Variance]:

@@ -27,6 +27,7 @@ from svyduck.models.term_tests import (
     find_places,
     hypothesis_label,
     other_bends,
+    parallel_slopes,
     run_tests,
 )
 from svyduck.results.columns import beside
@@ -62,7 +63,13 @@ class Fit(Estimates):
         table = beside(model.labels, figures)
         covariance = held_covariance(coefficients.covariance, root)
         picture = Forest(names_by_term(coefficients.terms, coefficients.names), model.references)
-        context = replace(context, kind=model.kind, ratio_name=model.ratio_name, picture=picture)
+        context = replace(
+            context,
+            kind=model.kind,
+            ratio_name=model.ratio_name,
+            nuisance=model.nuisance,
+            picture=picture,
+        )
         super().__init__(table, covariance, context)
         self._model, self._root, self._origin = model, root, origin
         self._terms, self._coding = coefficients.terms, model.coding
@@ -285,6 +292,18 @@ class Fit(Estimates):
         0.61
         """
         return binary.auc(self._fitted("auc"), self._origin, self._context)
+
+    @in_each_imputation
+    def test_parallel(self, *, tail: Tail = "satterthwaite") -> HypothesisTest:
+        """For an ordinal model: the score test that its slopes are the same at every cut.
+
+        U'I⁻¹U, for the slopes that the later cuts might have of their own, is referred to Σ λ χ²₁
+        as in `test` (Rao, Scott and Skinner 1998).
+
+        >>> design.ordinal("least(visits, 2) ~ age + sex").test_parallel().p_value > 0.05
+        True
+        """
+        return parallel_slopes(self._fitted("test_parallel"), self._origin, self._context, tail)
 
     def homogeneity(self, terms: str | Sequence[str]) -> HypothesisTest:
         """For a fit with `by`: Wald's test that some coefficients are equal in all the groups.

@@ -46,7 +46,19 @@ class RowTerms:
             for m in range(k, size):
                 outputs[names[k][m]] = -derivative(score, predictors[m])
         scores = [f"score{k}" for k in range(size)]
-        return cls(as_layers(outputs, str), scores, {"observed": names, "expected": names})
+        return cls.observed(as_layers(outputs, str), scores, names)
+
+    @classmethod
+    def observed(
+        cls,
+        layers: list[dict[str, str]],
+        scores: Sequence[str],
+        information: Sequence[Sequence[str]],
+        valid: str = "TRUE",
+    ) -> "RowTerms":
+        """With only the observed information."""
+        both: dict[Information, Any] = {"observed": information, "expected": information}
+        return cls(layers, scores, both, valid, is_canonical=True)
 
 
 @dataclass(frozen=True)

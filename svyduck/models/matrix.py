@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from svyduck.analysis.categories import Categories
 from svyduck.engines.session import Session
 from svyduck.engines.templates import layered, select
@@ -17,7 +19,7 @@ from svyduck.models.local_scales import localize
 from svyduck.models.model_rows import ModelRows, find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.products import moments
-from svyduck.totals.vector import Factor, RowVector, product
+from svyduck.totals.vector import Block, Factor, RowVector, product
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ class ModelMatrix:
             columns["offsets"] = " + ".join(map(number, self.terms.offsets))
         rows = select(dataset.rows, columns or {"no_variables": "1"})
         return layered(rows, [given.layer for given in self.numbers.values()])
+
+    @property
+    def one(self) -> Array:
+        """The coefficients of Z that give 1. In a fit by group, Z always has that column."""
+        span = dict(self.expansion.vector.spans())[Block(())]
+        return np.eye(1, self.expansion.vector.size, span.start).ravel()
 
     @property
     def references(self) -> dict[str, str]:

@@ -1,15 +1,17 @@
 """The seam for a kind of regression: how a row's response depends on its linear predictors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import polars as pl
 
+from svyduck.designs.equations import Equations
 from svyduck.inference.arrays import Array, Mask
+from svyduck.inference.newton import Descent, Optimum, descend_from_any
 from svyduck.models.coding import ModelColumn
-from svyduck.models.likelihood import LinearPredictor, RowTerms
+from svyduck.models.likelihood import Likelihood, LinearPredictor, RowTerms
 from svyduck.models.matrix import ModelMatrix
 from svyduck.models.model_rows import ModelRows, ValueRange
 
@@ -37,6 +39,20 @@ class Parameterization:
     """For each of those, roughly how far a change of 1 moves a prediction."""
     starts: list[Array]
     """Best first. The later ones are more likely to give valid means."""
+    notes: Mapping[int, str] = field(default_factory=dict)
+    """By place, on any that are not kept for some other reason than collinearity."""
+
+
+@dataclass(frozen=True)
+class Concluded:
+    """A fit in the parameters that its tests and replicates are to use."""
+
+    response: "ResponseModel"
+    parameters: Parameterization
+    optimum: Optimum
+
+    def likelihood(self, before: Likelihood) -> Likelihood:
+        return replace(before, predictors=self.parameters.predictors, row=self.response.row_terms())
 
 
 @dataclass(frozen=True)
@@ -102,6 +118,11 @@ class ResponseModel(ABC):
         return False
 
     @property
+    def nuisance(self) -> tuple[str, ...]:
+        """As in Model."""
+        return ()
+
+    @property
     def out_of_range(self) -> str:
         """What goes wrong beyond the edge of where it is defined, and what to do."""
         return "the model is not defined. Merge rare categories, or use fewer terms."
@@ -131,12 +152,22 @@ class ResponseModel(ABC):
     ) -> Parameterization:
         """`constant` fits 1 in the matrix's basis. The fits of the `guesses` may be lacking."""
 
-    @abstractmethod
-    def means(self, predictors: list[LinearPredictor]) -> Means: ...
+    def search(self, likelihood: Likelihood, starts: Sequence[Array]) -> Descent:
+        return descend_from_any(likelihood, starts)
 
-    def link_means(self, predictors: list[LinearPredictor]) -> Means:
+    def concluded(self, parameters: Parameterization, optimum: Optimum) -> Concluded:
+        return Concluded(self, parameters, optimum)
+
+    def equations(self, likelihood: Likelihood, weight: float) -> Equations:
+        """Those that a replicate is to solve, where the rows have about this total weight."""
+        return likelihood
+
+    @abstractmethod
+    def means(self, parameters: Parameterization) -> Means: ...
+
+    def link_means(self, parameters: Parameterization) -> Means:
         """The same on the scale of the linear predictor."""
-        eta = predictors[0]
+        eta = parameters.predictors[0]
         return Means([eta], [], [Prediction(eta.name, {eta.name: "1"})])
 
     def labels(self, columns: Sequence[ModelColumn]) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Tests that some of a model's coefficients have given values."""
 
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import Literal, get_args
 
 import numpy as np
@@ -9,9 +10,19 @@ from svyduck.analysis.base import Origin
 from svyduck.engines.log import Log
 from svyduck.errors import ConvergenceError, SvyduckError, check_choice, listing
 from svyduck.inference.arrays import Array
-from svyduck.inference.hypotheses import Outcome, Untestable, design_effects, rao_scott, wald
+from svyduck.inference.hypotheses import (
+    TAILS,
+    Evidence,
+    Outcome,
+    Untestable,
+    design_effects,
+    rao_scott,
+    wald,
+)
 from svyduck.inference.restrictions import Restriction
-from svyduck.models.base import Coefficients, Model, Profile, TermIndex
+from svyduck.models.base import Coefficients, Departures, Model, Profile, TermIndex
+from svyduck.results.context import Context
+from svyduck.results.hypothesis_test import HypothesisTest, Poolable
 
 Hypothesis = tuple[list[int], Array]
 
@@ -125,3 +136,29 @@ def outcome_of(
             f"The model under the null cannot be fitted; method='wald' needs no refit. {reason}"
         ) from None
     return rao_scott("likelihood ratio", likelihood_ratio(coefficients, rise), effects, k, tail)
+
+
+def parallel_slopes(model: Model, origin: Origin, context: Context, tail: str) -> HypothesisTest:
+    check_choice("tail", tail, TAILS)
+    if not model.is_ordinal:
+        raise model.refusal("test_parallel", "It is for ordinal().")
+    departures, log = model.on_rows(origin, "test_parallel", methodcaller("unequal_slopes"))
+    outcome, poolable = score_test(departures, context.df, tail)
+    *captions, used = context.captions
+    captions += [f"Note: {departures.variance.note}"] if departures.variance.note else []
+    return HypothesisTest("the same slopes at every cut", outcome, [*captions, used], log, poolable)
+
+
+def score_test(departures: Departures, k: float, tail: str) -> tuple[Outcome, Poolable]:
+    """The statistic that a simple random sample would have, referred to Σ λ χ²₁."""
+    values, covariance, simple = (
+        departures.values,
+        departures.variance.values,
+        departures.simple_covariance,
+    )
+    chi_square = float(values @ np.linalg.solve(simple, values))
+    outcome = rao_scott("score", chi_square, design_effects(covariance, simple), k, tail)
+    reported = departures.to_coefficients
+    return outcome, Poolable(
+        Evidence(reported @ values, reported @ covariance @ reported.T), k, tail=tail
+    )

@@ -57,6 +57,8 @@ class Context:
     """What its rows are tested against, unless that is simply zero."""
     ratio_name: str | None = None
     """What the exponentials of the estimates are, such as odds ratios."""
+    nuisance: tuple[str, ...] = ()
+    """Terms that are not logarithms of those."""
     is_exponentiated: bool = False
     scale_name: str | None = None
     """What the estimates themselves are, for a plot's axis."""

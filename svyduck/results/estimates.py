@@ -204,7 +204,7 @@ class Estimates(Displayed):
         [0.81, 0.75, 0.88]
         """
         self._refuse_exponentiated("exp", "Its exponentials have been taken.")
-        table = ratios.exponentiated(self._table)
+        table = ratios.exponentiated(self._table, self._context.nuisance)
         covariance = ratios.Scaled(self._covariance, table["estimate"].to_numpy())
         return Estimates(table, covariance, ratios.context_of(self._context))
 

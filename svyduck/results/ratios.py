@@ -12,10 +12,15 @@ from svyduck.results.context import Context
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def exponentiated(table: pl.DataFrame) -> pl.DataFrame:
+def exponentiated(table: pl.DataFrame, nuisance: tuple[str, ...]) -> pl.DataFrame:
     """A flag or a design effect is not true of the ratios, so it is left out."""
     labels = labels_of(table)
     figures = table[:, labels.width :].drop("quality", "deff", strict=False)
+    if nuisance:
+        is_ratio = ~table["term"].is_in(nuisance)
+        blanked = ("estimate", "se", "lower", "upper", "statistic", "p_value")
+        figures = figures.with_columns(pl.when(is_ratio).then(name).alias(name) for name in blanked)
+        figures = noted(figures, ~is_ratio.to_numpy(), "not a logarithm: see the fit's own table")
     columns = {name: np.exp(figures[name].to_numpy()) for name in ("estimate", "lower", "upper")}
     columns["se"] = columns["estimate"] * figures["se"].to_numpy()
     overflows = np.isinf(list(columns.values())).any(axis=0)

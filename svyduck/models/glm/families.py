@@ -10,7 +10,9 @@ from svyduck.expressions.quoting import double
 from svyduck.models.glm.links import LINKS, Link
 from svyduck.models.likelihood import RowTerms
 
-FamilyName = Literal["gaussian", "binomial", "poisson", "gamma", "inverse-gaussian"]
+FamilyName = Literal[
+    "gaussian", "binomial", "poisson", "negative-binomial", "gamma", "inverse-gaussian"
+]
 
 
 @dataclass(frozen=True)

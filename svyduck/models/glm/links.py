@@ -48,7 +48,7 @@ def _logistic_steps() -> Steps:
 
 
 @cache
-def _mills_polynomial() -> str:
+def mills_polynomial(variable: str) -> str:
     """(x + 4)·(1 - Φ(x))/φ(x) for x ≥ 0 as a polynomial in t = (x - 4)/(x + 4): there is no erf."""
 
     t = np.cos(np.pi * (np.arange(22) + 0.5) / 22)
@@ -58,7 +58,7 @@ def _mills_polynomial() -> str:
     highest, *others = np.polynomial.chebyshev.cheb2poly(series)[::-1]
     sql = double(highest)
     for coefficient in others:
-        sql = f"({double(coefficient)} + t * {sql})"
+        sql = f"({double(coefficient)} + {variable} * {sql})"
     return sql
 
 
@@ -66,7 +66,7 @@ def _probit_steps() -> Steps:
     log_density = f"-eta * eta / 2 - {double(math.log(2 * math.pi) / 2)}"
     return [
         {"t": "(abs(eta) - 4) / (abs(eta) + 4)", "log_density": log_density},
-        {"mills": f"{_mills_polynomial()} / (abs(eta) + 4)", "density": "exp(log_density)"},
+        {"mills": f"{mills_polynomial('t')} / (abs(eta) + 4)", "density": "exp(log_density)"},
         {"tail": "density * mills"},
         {
             "mu": "CASE WHEN eta < 0 THEN tail ELSE 1 - tail END",

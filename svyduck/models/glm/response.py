@@ -28,6 +28,10 @@ class GlmResponse(ResponseModel):
         return f"a {distribution.family_name} model with the {distribution.link_name} link"
 
     @property
+    def family_name(self) -> str:
+        return self.distribution.family_name
+
+    @property
     def ratio_name(self) -> str | None:
         return self.distribution.ratio_name
 
@@ -61,7 +65,7 @@ class GlmResponse(ResponseModel):
                     advice = f"Say which value is the event, as in I({response} = {value:g})."
                 raise ExpressionError(
                     f"The response {response!r} has the value {value:g}, but in the "
-                    f"{distribution.family_name} family it must be "
+                    f"{self.family_name} family it must be "
                     f"{distribution.family.accepted}. {advice}"
                 )
         low, high = distribution.mean_range
@@ -69,7 +73,7 @@ class GlmResponse(ResponseModel):
         if at_pole or not (low < values.mean < high and values.low < high):
             raise ConvergenceError(
                 f"The response {response!r} has a mean of {values.mean:g} in the rows used, which "
-                f"the {distribution.family_name} family with the {distribution.link_name} link "
+                f"the {self.family_name} family with the {distribution.link_name} link "
                 "cannot reach. Widen the domain, or choose another link."
             )
 
@@ -100,14 +104,17 @@ class GlmResponse(ResponseModel):
         eta = LinearPredictor.of_terms("eta", matrix, basis.to_vector, self._unit(observed))
         return Parameterization([eta], basis.kept, basis.to_coefficients, basis.spreads, starts)
 
-    def means(self, predictors: list[LinearPredictor]) -> Means:
+    def means(self, parameters: Parameterization) -> Means:
         link, family = self.distribution.link, self.distribution.family
         bend = {"eta": f"({link.curvature}) * eta_rate"}
         # Some links' steps would give a missing or invalid eta a mean.
         valid = f"isfinite(eta) AND {link.valid} AND {family.possible}"
         layers = [*link.steps(), {"mu_slope": link.slope}]
         return Means(
-            predictors[:1], layers, [Prediction("mu", {"eta": "mu_slope"}, bend)], valid=valid
+            parameters.predictors[:1],
+            layers,
+            [Prediction("mu", {"eta": "mu_slope"}, bend)],
+            valid=valid,
         )
 
     def _unit(self, observed: Observed) -> float:

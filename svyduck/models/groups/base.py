@@ -74,6 +74,7 @@ class FittedGroups:
     """The groups that the result is to show."""
     ask_again: Callable[[Needs], Callable[[Reading], GroupsOnRows]]
     ratio_name: str | None = None
+    nuisance: tuple[str, ...] = ()
     coding: tuple[Hashable, ...] = ()
     captions: Sequence[str] = ()
     inflation: float = 1.0

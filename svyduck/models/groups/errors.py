@@ -8,7 +8,7 @@ import numpy as np
 
 from svyduck.designs.base import Statistics, Totals, Variance
 from svyduck.inference.arrays import Array, Integers
-from svyduck.inference.jacobian import Jacobian
+from svyduck.inference.jacobian import LinearInTotals
 
 
 class Errors(ABC):
@@ -44,31 +44,6 @@ class ReplicatedErrors(Errors):
 
     def _mapped(self, maps: Sequence[Array]) -> Array:
         return np.hstack([own @ each.T for own, each in zip(self.deviations, maps, strict=True)])
-
-
-@dataclass(frozen=True)
-class LinearInTotals:
-    """Statistics that are each group's `weights` times its totals, over the total at `divisor`."""
-
-    weights: Array
-    """By group, statistic and entry."""
-    divisor: int | None
-
-    def evaluate(self, totals: Array) -> Array:
-        return np.asarray(np.einsum("gse,ge->gs", self.weights, totals) / self._sizes(totals))
-
-    def jacobian(self, totals: Array) -> Jacobian:
-        values, slopes = self.evaluate(totals), self.weights.copy()
-        if self.divisor is not None:
-            slopes[:, :, self.divisor] -= values
-        statistics, entries = np.nonzero(slopes.any(axis=0))
-        slopes = slopes[:, statistics, entries] / self._sizes(totals)
-        return Jacobian.of(slopes, statistics, entries, values, totals)
-
-    def _sizes(self, totals: Array) -> Array:
-        if self.divisor is None:
-            return np.ones((len(totals), 1))
-        return np.where(totals[:, [self.divisor]] != 0, totals[:, [self.divisor]], np.nan)
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,7 @@ class GroupedFit(Fit):
             kind=f"{model.kind}, by group",
             captions=[*captions, *model.captions, used],
             ratio_name=model.ratio_name,
+            nuisance=model.nuisance,
             layout=Layout(model.groups.width, np.full(self._size, np.nan), 0),
         )
         self._by = model.groups.width

@@ -37,6 +37,7 @@ from svyduck.models.model_rows import Known, ModelRows
 from svyduck.models.regression.failures import no_estimate, require_curved
 from svyduck.models.regression.group_problems import GroupProblem, set_up_groups
 from svyduck.models.regression.specification import Specification
+from svyduck.models.response import ResponseModel
 from svyduck.models.term_lookup import TermLookup
 from svyduck.totals.vector import REPLICATE, Factor
 
@@ -70,7 +71,7 @@ class RegressionByGroup(Analysis[GroupFigures, Fit]):
         data.session.announce("Fitting")
         set_up = set_up_groups(data, asked)
         problems = {g: own for g, own in enumerate(set_up) if isinstance(own, GroupProblem)}
-        searches = {group: self._search(problem) for group, problem in problems.items()}
+        searches = {group: self._search(response, problem) for group, problem in problems.items()}
         ended = run_in_step(searches, partial(_evaluate, data, problems), NoOptimum)
 
         data.session.announce("Estimating variances")
@@ -97,13 +98,19 @@ class RegressionByGroup(Analysis[GroupFigures, Fit]):
             listed=data.groups.listed(reading, n > 0),
             ask_again=partial(_ask_again, asked, data.known, solved),
             ratio_name=response.ratio_name,
+            nuisance=response.nuisance,
             coding=data.known.coding,
             captions=knot_captions(data.known.knots),
         )
         return GroupFigures.of(model, _OnRows(asked, solved, data))
 
-    def _search(self, problem: GroupProblem) -> Generator[Trial, Evaluation, _Solved]:
-        optimum = yield from descend_from_any(problem.likelihood, problem.parameters.starts)
+    def _search(
+        self, response: ResponseModel, problem: GroupProblem
+    ) -> Generator[Trial, Evaluation, _Solved]:
+        found = yield from response.search(problem.likelihood, problem.parameters.starts)
+        end = response.concluded(problem.parameters, found)
+        optimum, likelihood = end.optimum, end.likelihood(problem.likelihood)
+        problem = replace(problem, parameters=end.parameters, likelihood=likelihood)
         bread = optimum.information
         if self.asked.information == "expected" and not problem.likelihood.row.is_canonical:
             bread = np.asarray((yield optimum.theta, "expected").information)
@@ -120,7 +127,8 @@ def _group_fit(asked: Specification, solved: _Solved, df: float) -> GroupFit:
         problem.places[problem.parameters.kept],
         asked.degrees_of_freedom(df, len(best.theta)),
         Deviance(best.deviance, dispersion, solved.bread, ()),
-        problem.notes,
+        problem.notes
+        | {int(problem.places[j]): note for j, note in problem.parameters.notes.items()},
         problem.unlike,
     )
 
@@ -183,7 +191,8 @@ class _OnRows(GroupsOnRows):
                 theta, reported, influence.astype(float), likelihood.to_vector, fixed
             )
         shared = _shared(likelihood, data.n // len(roots))
-        return GroupEquations(data.sample, data.rows, data.grouping[0], shared, roots).errors()
+        equations = self.asked.response.equations(shared, data.total_weight / len(roots))
+        return GroupEquations(data.sample, data.rows, data.grouping[0], equations, roots).errors()
 
     def rises(self, restrictions: Mapping[int, Restriction]) -> dict[int, float | ConvergenceError]:
         problems = {group: self.solved[group].problem for group in restrictions}

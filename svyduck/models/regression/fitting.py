@@ -22,7 +22,7 @@ from svyduck.models.regression.failures import no_estimate, require_curved
 from svyduck.models.regression.model import Regression, solution_of
 from svyduck.models.regression.solver import Problem, set_up, solve
 from svyduck.models.regression.specification import Specification, outcome_shares
-from svyduck.models.response import Observed
+from svyduck.models.response import Observed, ResponseModel
 from svyduck.models.term_lookup import TermLookup
 
 
@@ -63,13 +63,14 @@ class RegressionAnalysis(Analysis[Regression, Fit]):
         problem = set_up(data, learned, response, observed)
         columns = response.columns(learned.matrix.columns)
         try:
-            optimum = solve(problem)
+            end = response.concluded(problem.parameters, solve(problem, response))
+            problem, response, optimum = problem.as_concluded(end), end.response, end.optimum
             require_curved(bread := self._bread(problem, optimum), optimum)
         except NoOptimum as failure:
             raise no_estimate(failure, response, columns, problem.parameters) from None
 
         data.session.announce("Estimating variances")
-        variance = self._variance(data, problem, optimum.theta, bread)
+        variance = _variance(data, response, problem, optimum.theta, bread)
         if loses_digits(problem.parameters.to_coefficients, variance.values):
             # Along its own axes, a covariance holds its small directions as well as its large.
             axes = np.asarray(np.linalg.eigh(variance.values)[1], dtype=float)
@@ -79,16 +80,16 @@ class RegressionAnalysis(Analysis[Regression, Fit]):
             # The Hessian is summed again, since one that is right to ten digits would not do.
             again = problem.deviance.evaluate(optimum.theta, self.asked.information)
             bread = np.asarray(again.information)
-            variance = self._variance(data, problem, optimum.theta, bread)
+            variance = _variance(data, response, problem, optimum.theta, bread)
 
-        parameters = problem.parameters
+        asked, parameters = replace(self.asked, response=response), problem.parameters
         dispersion = max(optimum.deviance, 0) if response.has_dispersion else None
         sums = f"{data.response.mean:.9g}", f"{data.total_weight:.9g}"
-        modelled = (response.name, data.terms.offsets, *sums)
+        modelled = (response.kind, data.terms.offsets, *sums)
         coefficients = Coefficients(
             names=[column.name for column in columns],
             kept=parameters.kept,
-            notes=notes_with(parameters.kept, variance.notes),
+            notes=notes_with(parameters.kept, variance.notes, parameters.notes),
             theta=optimum.theta,
             to_coefficients=parameters.to_coefficients,
             covariance=variance.values,
@@ -97,10 +98,10 @@ class RegressionAnalysis(Analysis[Regression, Fit]):
             deviance=Deviance(optimum.deviance, dispersion, bread, modelled),
         )
         return Regression(
-            title=self.asked.title,
+            title=asked.title,
             summary=data.sample.summary,
             coefficients=coefficients,
-            asked=replace(self.asked, response=response),
+            asked=asked,
             matrix=learned.matrix,
             parameters=parameters,
             likelihood=replace(problem.deviance.likelihood, row_count=data.n),
@@ -113,7 +114,9 @@ class RegressionAnalysis(Analysis[Regression, Fit]):
             return optimum.information
         return np.asarray(problem.deviance.evaluate(optimum.theta, "expected").information)
 
-    def _variance(self, data: ModelRows, problem: Problem, theta: Array, bread: Array) -> Variance:
-        likelihood, response = problem.deviance.likelihood, self.asked.response
-        solution = solution_of(data, response, likelihood, problem.parameters, theta, bread)
-        return data.sample.covariance(solution)
+
+def _variance(
+    data: ModelRows, response: ResponseModel, problem: Problem, theta: Array, bread: Array
+) -> Variance:
+    likelihood, parameters = problem.deviance.likelihood, problem.parameters
+    return data.sample.covariance(solution_of(data, response, likelihood, parameters, theta, bread))

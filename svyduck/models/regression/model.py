@@ -19,6 +19,7 @@ from svyduck.inference.newton import Evaluation, NoOptimum, Optimum, minimize_fr
 from svyduck.inference.restrictions import Restriction
 from svyduck.models.base import (
     Coefficients,
+    Departures,
     Formula,
     Model,
     Predicted,
@@ -32,7 +33,9 @@ from svyduck.models.base import (
 from svyduck.models.likelihood import Likelihood, MeanDeviance
 from svyduck.models.matrix import ModelMatrix
 from svyduck.models.model_rows import Known, ModelRows
+from svyduck.models.outcomes.ordinal import Ordinal
 from svyduck.models.regression.failures import no_estimate
+from svyduck.models.regression.parallel import unequal_slopes
 from svyduck.models.regression.specification import Specification
 from svyduck.models.response import Parameterization, ResponseModel
 from svyduck.sources.dataset import Dataset
@@ -71,6 +74,14 @@ class Regression(Model):
         return self.asked.response.is_binary
 
     @property
+    def is_ordinal(self) -> bool:
+        return isinstance(self.asked.response, Ordinal)
+
+    @property
+    def nuisance(self) -> tuple[str, ...]:
+        return self.asked.response.nuisance
+
+    @property
     def coding(self) -> tuple[Hashable, ...]:
         return self.known.coding
 
@@ -92,7 +103,7 @@ class Regression(Model):
     def formula(self, method: str, scale: Scale) -> Formula:
         response = self.asked.response
         means = response.means if scale == "response" else response.link_means
-        return Formula(self.matrix, means(self.parameters.predictors))
+        return Formula(self.matrix, means(self.parameters))
 
     def predictions(
         self, dataset: Dataset, method: str, kept: Sequence[str], scale: Scale = "response"
@@ -126,7 +137,8 @@ def solution_of(
     inverse = np.asarray(np.linalg.inv(bread), dtype=float)
     influence = inverse @ likelihood.to_vector.T / data.total_weight
     patterns = data.patterns(is_linear_in_response=response.is_linear_in_response)
-    return Solution(theta, data.rows, likelihood, influence, parameters.to_coefficients, patterns)
+    equations = response.equations(likelihood, data.total_weight)
+    return Solution(theta, data.rows, equations, influence, parameters.to_coefficients, patterns)
 
 
 @dataclass(frozen=True)
@@ -148,6 +160,7 @@ class _RegressionRefit(Refit):
         self.sample, self.rows, self._model = data.sample, data.rows, model
         self.to_vector = model.likelihood.to_vector
         self._reached: list[tuple[Restriction, Approach]] = []
+        self._equations = model.asked.response.equations(model.likelihood, data.total_weight)
         self._data, self._deviance = data, MeanDeviance.of(model.likelihood, data)
         data.session.announce("Fitting again")
 
@@ -196,7 +209,10 @@ class _RegressionRefit(Refit):
         return self._model.likelihood.scores(theta)
 
     def jacobians(self, batch: Batch, thetas: Array) -> Array:
-        return self._model.likelihood.jacobians(batch, thetas)
+        return self._equations.jacobians(batch, thetas)
+
+    def totals(self, batch: Batch, thetas: Array) -> Array:
+        return self._equations.totals(batch, thetas)
 
     def unweighted(self) -> tuple[Array, Array]:
         data, rows = self._data, equally_weighted(self.rows)
@@ -210,7 +226,15 @@ class _RegressionRefit(Refit):
         response, parameters = model.asked.response, model.parameters
         return solution_of(self._data, response, model.likelihood, parameters, theta, bread)
 
+    def unequal_slopes(self) -> Departures:
+        model = self._model
+        return unequal_slopes(self._data, model.matrix, model.likelihood, model.optimum.theta)
+
     def fitted(self) -> str:
+        if self._model.asked.response.is_category:
+            raise self._model.refusal(
+                "A comparison with predictions", "Its response is a category: see margins()."
+            )
         return layered(self.rows, self._model.likelihood.layers(self._model.optimum.theta))
 
     def _information(self, deviance: MeanDeviance, theta: Array) -> Array:

@@ -7,11 +7,12 @@ import numpy as np
 
 from svyduck.inference.anchoring import approach
 from svyduck.inference.arrays import Array
-from svyduck.inference.newton import NoOptimum, Optimum, minimize, minimize_from_any
+from svyduck.inference.lockstep import run_alone
+from svyduck.inference.newton import NoOptimum, Optimum, minimize
 from svyduck.models.likelihood import Likelihood, MeanDeviance, Shrunken
 from svyduck.models.matrix import Learned
 from svyduck.models.model_rows import ModelRows
-from svyduck.models.response import Observed, Parameterization, ResponseModel
+from svyduck.models.response import Concluded, Observed, Parameterization, ResponseModel
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class Problem:
     pilot: MeanDeviance | None
     orthonormal: bool
     """Whether a linear model's Hessian is the identity."""
+
+    def as_concluded(self, end: Concluded) -> "Problem":
+        likelihood = end.likelihood(self.deviance.likelihood)
+        return Problem(end.parameters, replace(self.deviance, likelihood=likelihood), None, False)
 
     def turned(self, axes: Array) -> "Problem":
         """For the coefficients axes'·θ."""
@@ -47,7 +52,7 @@ def set_up(
     return Problem(parameters, MeanDeviance.of(likelihood, data), pilot, learned.is_orthonormal)
 
 
-def solve(problem: Problem) -> Optimum:
+def solve(problem: Problem, response: ResponseModel) -> Optimum:
     deviance, starts = problem.deviance, problem.parameters.starts
     if deviance.is_quadratic:
         known = np.eye(len(starts[0])) if problem.orthonormal else None
@@ -57,7 +62,8 @@ def solve(problem: Problem) -> Optimum:
         if reached.optimum:
             return reached.optimum
         starts = [reached.theta, *starts]
-    return minimize_from_any(deviance, starts)
+    search = response.search(deviance.likelihood, starts)
+    return run_alone(search, lambda trial: deviance.evaluate(*trial))
 
 
 def _warm_start(pilot: MeanDeviance, starts: list[Array]) -> Array | None:

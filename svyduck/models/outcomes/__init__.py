@@ -1,0 +1,1 @@
+"""Models of a response that is a category or an overdispersed count."""
