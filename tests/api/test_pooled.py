@@ -245,7 +245,7 @@ def test_each_method_of_a_fit_is_pooled_or_refuses(design):
     refused = {"aic": (), "bic": (fit,), "intervals": ("score",), "observed_vs_predicted": ()}
     own = {name for name, _ in inspect.getmembers(sd.Fit) if not hasattr(sd.Estimates, name)}
     with_their_own = {"margins", "effects", "curve", "auc", "goodness_of_fit", "homogeneity"}
-    tested = {*refused, *CALLS, *with_their_own, "test", "anova"}
+    tested = {*refused, *CALLS, *with_their_own, "test", "anova", "test_parallel"}
     assert {name for name in own if name[0] != "_"} <= tested
     for name, arguments in refused.items():
         with pytest.raises(sd.SvyduckError, match=f"{name} does not apply to pooled"):

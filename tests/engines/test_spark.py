@@ -157,6 +157,10 @@ CALLS = {
     "effects": lambda d: d.replicate("bootstrap", count=3, seed=1).glm("y ~ ln(z)").effects(),
     "auc": lambda d: d.glm("event ~ group", family="binomial").auc(),
     "by group": lambda d: d.replicate("bootstrap", count=3, seed=1).glm("y ~ x", by="side"),
+    "ordinal": lambda d: d.ordinal("least(count, 3) ~ x", link="probit").effects(),
+    "negative binomial": lambda d: d.glm(
+        "floor(count * count * z) ~ x", family="negative-binomial"
+    ),
     "many categories": lambda d: d.proportion("floor(z * 150)::INT"),
 }
 

@@ -27,6 +27,12 @@ CHAINS = {
     f"{FIT}, contrast: {{expression: 'exp(b[1])', null: 1}}": lambda d: fit(d).contrast(
         "exp(b[1])", null=1
     ),
+    "design: d, multinomial: {formula: group ~ x, reference: b}, exp: ": lambda d: d.multinomial(
+        "group ~ x", reference="b"
+    ).exp(),
+    "design: d, ordinal: 'least(count, 3) ~ x', test_parallel: ": lambda d: d.ordinal(
+        "least(count, 3) ~ x"
+    ).test_parallel(),
     BY_SIDE: lambda d: d.glm("y ~ x", by="side"),
     f"{BY_SIDE}, homogeneity: x": lambda d: d.glm("y ~ x", by="side").homogeneity("x"),
     f"{BY_SIDE}, anova: ": lambda d: d.glm("y ~ x", by="side").anova(),

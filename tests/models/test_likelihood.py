@@ -87,10 +87,18 @@ FITS = {
     "solve": lambda d: d.solve("y - m", start={"m": 0}),
     "loglinear": lambda d: d.loglinear("side + event"),
 }
-OF_FORMULAS = {"margins", "effects", "curve", "goodness_of_fit", "auc", "r_squared"}
+OF_FORMULAS = {
+    "margins",
+    "effects",
+    "curve",
+    "goodness_of_fit",
+    "auc",
+    "r_squared",
+    "test_parallel",
+}
 OF_ROWS = {"predict", "observed_vs_predicted", "assisted_total"}
 REFUSED = {
-    "logistic": {"r_squared"},
+    "logistic": {"r_squared", "test_parallel"},
     "nls": {*OF_FORMULAS, "bic"},
     "solve": {*OF_FORMULAS, *OF_ROWS, "aic", "bic", "anova"},
     "loglinear": {*OF_FORMULAS, *OF_ROWS, "compare_unweighted"},
