@@ -29,7 +29,12 @@ def design(survey):
     return survey.design()
 
 
-@pytest.fixture(scope="module", params=KINDS)
+def marked(kind):
+    is_usual = kind in ("multistage", "adjusted replicates")
+    return pytest.param(kind, marks=[] if is_usual else [pytest.mark.rare_design])
+
+
+@pytest.fixture(scope="module", params=[marked(kind) for kind in KINDS])
 def case(request):
     """Each kind of design in turn."""
     return KINDS[request.param]()
