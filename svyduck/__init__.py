@@ -18,6 +18,8 @@ from svyduck.errors import (
 )
 from svyduck.models.fit import Fit
 from svyduck.models.loglinear.model import Loglinear
+from svyduck.models.survival.cox import Cox
+from svyduck.models.survival.curves import SurvivalCurves
 from svyduck.results.correspondence import Correspondence
 from svyduck.results.crosstab import Crosstab
 from svyduck.results.description import Description
@@ -32,6 +34,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceError",
     "Correspondence",
+    "Cox",
     "Crosstab",
     "Description",
     "Design",
@@ -47,6 +50,7 @@ __all__ = [
     "SourceError",
     "Stage",
     "Survey",
+    "SurvivalCurves",
     "SvyduckError",
     "VarianceFunction",
     "gvf",

@@ -44,6 +44,12 @@ from svyduck.models.outcomes.ordinal import Ordinal
 from svyduck.models.regression.by_group import RegressionByGroup
 from svyduck.models.regression.fitting import RegressionAnalysis
 from svyduck.models.regression.specification import DfRule, Specification
+from svyduck.models.survival.cox import Cox, CoxAnalysis, CoxByGroup
+from svyduck.models.survival.curves import CurvesAnalysis, SurvivalCurves
+from svyduck.models.survival.kaplan_meier import CurveRequest
+from svyduck.models.survival.model import CoxSpecification
+from svyduck.models.survival.response import ProportionalHazards, TieRule
+from svyduck.models.survival.times import Times, as_times
 from svyduck.results.crosstab import Crosstab
 from svyduck.results.description import Description
 from svyduck.results.estimates import Estimates
@@ -329,6 +335,53 @@ class Survey(DesignBuilder):
         return self._regression(
             Specification(formula, response, "observed", "design", confidence, groups)
         )
+
+    def cox(
+        self,
+        formula: str,
+        *,
+        ties: TieRule = "efron",
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> Cox:
+        """Cox's model for the hazard, λ₀(t)·exp(x'b), with Binder's (1992) variance.
+
+        b solves Σ w·δ·(x - x̄(t)) = 0, where x̄(t) is the mean of x among those at risk when the row
+        fails, weighted by w·exp(x'b).
+
+        Args:
+            formula: "Surv(time, event) ~ x + strata(g)", where each stratum has its own λ₀. With
+                Surv(start, stop, event), a row is at risk after `start` and up to `stop`.
+            ties: "efron" or "breslow".
+
+        >>> design.cox("Surv(years, died) ~ age + sex").exp().table["estimate"].round(2).to_list()
+        [1.06, 1.36]
+        """
+        groups, response = as_list(by, "by"), ProportionalHazards(ties)
+        asked = CoxSpecification(formula, response, "observed", "design", confidence, groups)
+        return cast(Cox, self._run(CoxByGroup(asked) if groups else CoxAnalysis(asked)))
+
+    def survival(
+        self,
+        time: str,
+        event: str,
+        *,
+        start: str | None = None,
+        at: Times | None = None,
+        by: Variables | None = None,
+        confidence: float = 0.95,
+    ) -> SurvivalCurves:
+        """Kaplan and Meier's S(t) = Π (1 - Σ w·δ / Σ w over those at risk), with log-log limits.
+
+        Args:
+            start: a row is at risk only after this time.
+            at: the times of the rows. By default the event times, or up to 1,000 of them.
+
+        >>> design.survival("years", "died", at=[5, 10]).table["estimate"].round(2).to_list()
+        [0.85, 0.76]
+        """
+        asked = CurveRequest(time, event, start, as_times(at), as_list(by, "by"), confidence)
+        return self._run(CurvesAnalysis(asked))
 
     def nls(
         self,

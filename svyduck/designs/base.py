@@ -185,7 +185,7 @@ class LinearizedSample(Sample):
     """A sample whose variances are those of totals, and so need only derivatives."""
 
     def covariance(self, solution: Solution) -> Variance:
-        scores = solution.equations.scores(solution.theta)
+        scores = solution.equations.scores_among(self.session, solution.rows, solution.theta)
         return self.sandwich(Linearization(solution.rows, scores, solution.influence))
 
     @abstractmethod

@@ -43,6 +43,10 @@ class Batch:
     """Whether all have the same parameters, so that a row's scores need computing only once."""
     weight: str = "replicate_weight"
 
+    def reweighted(self) -> str:
+        """The repeated rows, with each set's weight as `w`."""
+        return f"(SELECT * REPLACE ({self.weight} AS w) FROM {self.expand(self.rows)})"
+
     def totals(self, scores: Scores) -> Array:
         return moments(
             self.session,
@@ -96,6 +100,10 @@ class Equations(ABC):
     @abstractmethod
     def scores(self, theta: Array) -> Scores:
         """The derivative of U in a row's weight, which for a plain total is the row's own term."""
+
+    def scores_among(self, session: Session, rows: str, theta: Array) -> Scores:
+        """The same, for equations in which a row's term depends on the other rows."""
+        return self.scores(theta)
 
     def totals(self, batch: Batch, thetas: Array) -> Array:
         """U under each set of weights. Equations whose terms depend on the weights say how."""

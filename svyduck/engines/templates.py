@@ -74,11 +74,24 @@ class Without(dict[str, str]):
         self.names = list(names)
 
 
+class Joined(dict[str, str]):
+    """A layer of columns from the row of a table that matches.
+
+    Both mappings go from a name in the rows to one in the table.
+    """
+
+    def __init__(self, table: str, on: dict[str, str], columns: dict[str, str]) -> None:
+        super().__init__(columns)
+        self.parts = {"table": table, "on": on, "columns": columns}
+
+
 def layered(rows: str, layers: Iterable[dict[str, str]]) -> str:
     """The rows with more columns. Each layer may use those of the layers before."""
     for layer in layers:
         if isinstance(layer, Lookup):
             rows = f"({render('look_up', rows=rows, **layer.parts)})"
+        elif isinstance(layer, Joined):
+            rows = f"({render('joined', rows=rows, **layer.parts)})"
         elif isinstance(layer, Without):
             rows = f"(SELECT * EXCLUDE ({', '.join(layer.names)}) FROM {rows})"
         elif layer:

@@ -30,6 +30,7 @@ class Atom:
     text: str = field(default="", compare=False)
     label: str = field(default="", compare=False)
     curve: Curve | None = None
+    stratifies: bool = False
 
 
 Term = tuple[Atom, ...]
@@ -42,6 +43,7 @@ class Terms:
     terms: tuple[Term, ...]
     intercept: bool
     offsets: tuple[Atom, ...]
+    strata: tuple[Atom, ...] = ()
 
     @property
     def atoms(self) -> list[Atom]:
@@ -66,7 +68,15 @@ def split_formula(formula: str) -> tuple[str, str]:
     return as_variable(response), sides[1]
 
 
-def parse_terms(text: str, scope: Scope) -> Terms:
+def call_arguments(text: str, function: str) -> list[str] | None:
+    """The variables in `function(a, b)`, if the text is such a call."""
+    call = re.match(rf"{function}\s*\(", text)
+    if not call or _closing(text, call.end() - 1) != len(text) - 1:
+        return None
+    return [as_variable(part.strip()) for part in _split(text[call.end() : -1], ",")]
+
+
+def parse_terms(text: str, scope: Scope, *, allows_strata: bool = False) -> Terms:
     """Terms by degree and then as written, each with its variables in order of first mention."""
     parser = _Parser(text, scope)
     summed = parser.sum()
@@ -75,10 +85,23 @@ def parse_terms(text: str, scope: Scope) -> Terms:
     ordered = [tuple(atom for atom in parser.mentioned if atom in term) for term in summed]
     if any(len(term) > 1 and any(atom.offset for atom in term) for term in ordered):
         raise ExpressionError(f"In {text!r}, an offset is part of an interaction. Add it with +.")
+    stratifying = [term for term in ordered if any(atom.stratifies for atom in term)]
+    if stratifying and not allows_strata:
+        raise ExpressionError(
+            f"In {text!r}, strata() is for the baseline hazards of cox(), and is not a term. "
+            "Sampling strata are given to the design."
+        )
+    if any(len(term) > 1 for term in stratifying):
+        raise ExpressionError(
+            f"In {text!r}, strata() is part of an interaction. For a slope in each stratum, "
+            "write x:C(g) + strata(g)."
+        )
+    terms = [term for term in ordered if not term[0].offset and term not in stratifying]
     return Terms(
-        terms=tuple(sorted((term for term in ordered if not term[0].offset), key=len)),
+        terms=tuple(sorted(terms, key=len)),
         intercept=parser.intercept,
         offsets=tuple(term[0] for term in ordered if term[0].offset),
+        strata=tuple(term[0] for term in stratifying),
     )
 
 
@@ -182,11 +205,21 @@ class _Parser:
         if not name:
             raise self.error("A column, C(...), I(...) or a function call should come here")
         self.at = name.end()
+        if name[0] == "strata" and self.peek() == "(":
+            return self.strata()
         atom = self.call(name) if self.peek() == "(" else self.column(name[0])
         if atom.offset and self.removing:
             raise self.error("To subtract an offset, write + offset(-x)")
         self.mentioned.setdefault(atom)
         return [frozenset([atom])]
+
+    def strata(self) -> _Sum:
+        end = _closing(self.text, self.at)
+        texts = [as_variable(part.strip()) for part in _split(self.text[self.at + 1 : end], ",")]
+        self.at = end + 1
+        atoms = [Atom(self.scope.meaning(text)[0], text=text, stratifies=True) for text in texts]
+        self.mentioned |= dict.fromkeys(atoms)
+        return [frozenset([atom]) for atom in atoms]
 
     def column(self, written: str) -> Atom:
         name = _unquote(written)

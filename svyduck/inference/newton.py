@@ -59,7 +59,7 @@ class NoOptimum(Exception):
     """Why the search ended, and the last direction that it took."""
 
     def __init__(
-        self, reason: Literal["start", "unbounded", "boundary", "slow"], direction: Array
+        self, reason: Literal["start", "unbounded", "boundary", "slow", "flat"], direction: Array
     ) -> None:
         self.reason, self.direction = reason, direction
 

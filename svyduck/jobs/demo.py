@@ -40,7 +40,7 @@ def _made_up_survey(rows: int = 12_000) -> pl.DataFrame:
     race = random.choice(4, rows, p=[0.15, 0.2, 0.25, 0.4])
     bmi = 26.5 + 0.03 * age - 0.5 * male + np.array([-2.5, 1.5, 1, 0])[race] + neighbourhood
     bmi = np.round(bmi + random.normal(0, 5, rows), 1)
-    return pl.DataFrame(
+    survey = pl.DataFrame(
         {
             "stratum": stratum,
             "psu": psu,
@@ -55,3 +55,8 @@ def _made_up_survey(rows: int = 12_000) -> pl.DataFrame:
             "visits": random.poisson(np.exp(0.012 * age + 0.02 * (bmi - 28))),
         }
     )
+    log_hazard = -4.6 + 0.06 * (age - 50) + 0.35 * male + 0.003 * (bmi - 26) ** 2
+    lifetime = random.exponential(np.exp(-log_hazard - neighbourhood / 3))
+    followed = random.uniform(10, 15, rows)
+    years = np.ceil(10 * np.minimum(lifetime, followed)) / 10
+    return survey.with_columns(years=years, died=lifetime < followed)

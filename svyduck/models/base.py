@@ -161,7 +161,8 @@ class Refit(Scored, Equations):
         return super().totals(batch, thetas) - self.targets(thetas)
 
     def combination(self, theta: Array, weights: Array) -> tuple[float, float]:
-        scores, tally, slopes = self.scores(theta), Tally(), self.to_vector @ weights
+        scores = self.scores_among(self.sample.session, self.rows, theta)
+        tally, slopes = Tally(), self.to_vector @ weights
         total = tally.total(product(scores.multiplier, f"({scores.vector.dot(slopes)})"))
         totals = tally.run(self.sample, scores.over(self.rows).rows)
         value = totals.values.item() - float(slopes @ self.targets(theta))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -103,6 +103,7 @@ class Likelihood(Equations):
     row: RowTerms
     row_count: int
     """Roughly. With none, the rows keep their order and may lack categories."""
+    is_sum_over_rows: ClassVar[bool] = True
 
     @cached_property
     def vector(self) -> RowVector:
@@ -241,6 +242,8 @@ class MeanDeviance:
     def evaluate_each(self, thetas: Sequence[Array]) -> list[Evaluation]:
         """The deviance and the score at several points, in one pass."""
         model, names = self.likelihood, []
+        if not model.is_sum_over_rows:
+            return [self.evaluate(theta, None) for theta in thetas]
         layers = list(model.expansion_layers)
         for k, theta in enumerate(thetas):
             kept = {f"at{k}_{name}": f"w * {name}" for name in ["deviance", *model.row.scores]}

@@ -49,8 +49,12 @@ class ModelVariables:
         is_category: bool = False,
         by: Sequence[str] = (),
         knots: Mapping[Atom, Array] | None = None,
+        others: Mapping[str, Variable] | None = None,
     ) -> None:
-        """`known` is what an earlier reading of the same rows found, which spares its passes."""
+        """`known` is what an earlier reading of the same rows found, which spares its passes.
+
+        A row must also have the `others`, which it keeps under their names.
+        """
         dataset, self._terms, self._known = needs.dataset, terms, known
         self._needs, self._knots = needs, known.knots if known else knots
         self._variables = {"y": dataset.measurement(response, exact=is_category)}
@@ -76,8 +80,13 @@ class ModelVariables:
                 )
             else:
                 self._ask_number(needs, name, variable)
+        for name, variable in (others or {}).items():
+            self._variables[name] = variable
+            self._ask_code(needs, name, variable.sql)
         self._groups = Groups.ask(needs, by) if by else None
-        self._are_few = known.are_few if known else self._look_for_cells(needs)
+        self._are_few: bool | None = known.are_few if known else False
+        if not known and not others:
+            self._are_few = self._look_for_cells(needs)
         # Fitting on all the rows takes enough passes to repay a copy.
         needs.rows(" AND ".join(self._stored.values()), "few" if known or self._are_few else "many")
 

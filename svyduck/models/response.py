@@ -127,6 +127,11 @@ class ResponseModel(ABC):
         """What goes wrong beyond the edge of where it is defined, and what to do."""
         return "the model is not defined. Merge rare categories, or use fewer terms."
 
+    @property
+    def when_unbounded(self) -> str:
+        """What sends a coefficient to infinity."""
+        return "the response is predicted perfectly in some rows"
+
     def given(self, data: ModelRows, text: str) -> Self:
         """With what it must know of the response's categories."""
         return self
@@ -137,6 +142,11 @@ class ResponseModel(ABC):
 
     @abstractmethod
     def row_terms(self) -> RowTerms: ...
+
+    def likelihood(
+        self, matrix: ModelMatrix, parameters: Parameterization, row: RowTerms, row_count: int
+    ) -> Likelihood:
+        return Likelihood(matrix.expansion.layers, parameters.predictors, row, row_count)
 
     def columns(self, of_terms: list[ModelColumn]) -> list[ModelColumn]:
         """One for each coefficient that is reported."""

@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from svyduck.errors import SvyduckError
-from svyduck.results.columns import labels_as_text
+from svyduck.results.columns import as_label_text, labels_as_text
 
 MAX_ROWS = 400
 _MOST_SERIES = 6
-_MOST_LINES = 10
+MOST_LINES = 10
 _TEXT = {"parse_math": False}
 
 
@@ -59,7 +59,7 @@ def _tick_ratios(axis: Any) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _axes(ax: Any, width: float, height: float) -> Any:
+def axes(ax: Any, width: float, height: float) -> Any:
     if ax is not None:
         return ax
     try:
@@ -77,6 +77,18 @@ def check_size(table: pl.DataFrame) -> None:
             f"A plot of {len(table):,} rows could not be read, and the limit is {MAX_ROWS}. "
             "Choose fewer groups, or plot .table yourself."
         )
+
+
+def check_lines(count: int) -> None:
+    if count > MOST_LINES:
+        raise SvyduckError(
+            f"A plot of {count:,} lines could not be read, and the limit is {MOST_LINES}. "
+            "Choose fewer groups, or plot .table yourself."
+        )
+
+
+def names_of(labels: pl.DataFrame) -> list[str]:
+    return _joined(as_label_text(labels))
 
 
 def _labels(table: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
@@ -108,7 +120,7 @@ def intervals(ax: Any, table: pl.DataFrame, axis: Axis) -> Any:
         series, labels = _joined(labels[:, -1:]), labels[:, :-1]
     places = {row: place for place, row in enumerate(dict.fromkeys(labels.rows()))}
     colours = list(dict.fromkeys(series))
-    ax = _axes(ax, 7, 1.6 + len(places) * (0.15 + 0.13 * len(colours)))
+    ax = axes(ax, 7, 1.6 + len(places) * (0.15 + 0.13 * len(colours)))
     estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
     y, handles = np.array([places[row] for row in labels.rows()]), []
     for k, colour in enumerate(colours):
@@ -117,7 +129,7 @@ def intervals(ax: Any, table: pl.DataFrame, axis: Axis) -> Any:
         ax.hlines(at, lower[in_series], upper[in_series], color=f"C{k}")
         handles += ax.plot(estimate[in_series], at, "o", color=f"C{k}", markersize=4.5)
     if colours[1:]:
-        _legend(ax, handles, colours, last.name)
+        legend(ax, handles, colours, last.name)
     ax.set_yticks(range(len(places)), _joined(labels.unique(maintain_order=True)), **_TEXT)
     ax.set_ylim(len(places) - 0.5, -0.5)
     names = [name for name in labels.columns if name != "term"]
@@ -131,7 +143,7 @@ def intervals(ax: Any, table: pl.DataFrame, axis: Axis) -> Any:
 def sections(ax: Any, tables: Mapping[str, pl.DataFrame], axis: Axis) -> Any:
     """Each table's rows under its heading."""
     height = sum(len(table) + 1 for table in tables.values())
-    ax, ticks, place = _axes(ax, 7, 1.6 + 0.28 * height), dict[int, str](), 0
+    ax, ticks, place = axes(ax, 7, 1.6 + 0.28 * height), dict[int, str](), 0
     for heading, table in tables.items():
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
         style = {"weight": "bold", "va": "center", "bbox": backing, **_TEXT}
@@ -155,12 +167,8 @@ def bands(ax: Any, table: pl.DataFrame, x: str, axis: Axis) -> Any:
     others = [series for series in labels_as_text(table).drop(x) if series.n_unique() > 1]
     series = _joined(pl.DataFrame(others)) if others else [""] * len(table)
     names = list(dict.fromkeys(series))
-    if len(names) > _MOST_LINES:
-        raise SvyduckError(
-            f"A plot of {len(names):,} lines could not be read, and the limit is {_MOST_LINES}. "
-            "Choose fewer groups, or plot .table yourself."
-        )
-    ax, handles = _axes(ax, 7, 4.5), []
+    check_lines(len(names))
+    ax, handles = axes(ax, 7, 4.5), []
     for k, name in enumerate(names):
         line = table.filter(pl.Series(series) == name)
         at, estimate, lower, upper = (
@@ -169,23 +177,23 @@ def bands(ax: Any, table: pl.DataFrame, x: str, axis: Axis) -> Any:
         ax.fill_between(at, lower, upper, color=f"C{k}", alpha=0.2, linewidth=0)
         handles += ax.plot(at, estimate, color=f"C{k}", marker="o" if len(at) < 12 else "")
     if others:
-        _legend(ax, handles, names, _short(other.name for other in others))
+        legend(ax, handles, names, _short(other.name for other in others))
     ax.set_xlabel(x, **_TEXT)
     axis.draw(ax, "y", axis.label())
     return ax
 
 
-def _legend(ax: Any, handles: list[Any], names: list[str], title: str | None = None) -> None:
-    legend = ax.legend(
+def legend(ax: Any, handles: list[Any], names: list[str], title: str | None = None) -> None:
+    drawn = ax.legend(
         handles, names, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
     )
-    for text in [legend.get_title(), *legend.get_texts()]:
+    for text in [drawn.get_title(), *drawn.get_texts()]:
         text.set_parse_math(False)
 
 
 def box(ax: Any, table: pl.DataFrame) -> Any:
     labels, _ = _labels(table)
-    ax = _axes(ax, 7, max(4, 0.25 * len(table)))
+    ax = axes(ax, 7, max(4, 0.25 * len(table)))
     rate, n = table["estimate"].to_numpy(), table["n"].to_numpy()
     middle, style = np.cumsum(n) - n / 2, {"edgecolor": "white", "linewidth": 1}
     handles = [
@@ -198,7 +206,7 @@ def box(ax: Any, table: pl.DataFrame) -> Any:
     ax.set(xlim=(0, 1), ylim=(n.sum(), 0), xlabel="Weighted share", title="Response rates")
     ax.set_ylabel(_short(name for name in labels.columns if name != "term"), **_TEXT)
     ax.xaxis.set_major_formatter("{x:.0%}")
-    _legend(ax, handles, ["response", "nonresponse"])
+    legend(ax, handles, ["response", "nonresponse"])
     return ax
 
 
@@ -213,7 +221,7 @@ def _spread(places: np.ndarray, gap: float) -> np.ndarray:
 
 
 def windmill(ax: Any, table: pl.DataFrame, rho: float, share: float) -> Any:
-    ax = _axes(ax, 7, 7)
+    ax = axes(ax, 7, 7)
     across, up = table.partition_by("variable", maintain_order=True)
     reach = 1.25 * float(np.abs(table[:, 2].to_numpy()).max())
     ends = np.array([-reach, reach])
@@ -244,7 +252,7 @@ def windmill(ax: Any, table: pl.DataFrame, rho: float, share: float) -> Any:
 
 
 def variance_function(ax: Any, points: pl.DataFrame, curves: pl.DataFrame, title: str) -> Any:
-    ax = _axes(ax, 7, 4.5)
+    ax = axes(ax, 7, 4.5)
     groups, handles = curves["group"].unique(maintain_order=True).to_list(), []
     for k, group in enumerate(groups):
         members, curve = points.filter(group=group), curves.filter(group=group)
@@ -255,5 +263,5 @@ def variance_function(ax: Any, points: pl.DataFrame, curves: pl.DataFrame, title
     ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
     ax.yaxis.set_major_formatter("{x:g}")
     if groups[1:]:
-        _legend(ax, handles, groups)
+        legend(ax, handles, groups)
     return ax

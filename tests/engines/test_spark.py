@@ -161,6 +161,8 @@ CALLS = {
     "negative binomial": lambda d: d.glm(
         "floor(count * count * z) ~ x", family="negative-binomial"
     ),
+    "cox": lambda d: d.cox("Surv(count, count + ceil(8 * amount), event) ~ x + strata(side)"),
+    "survival": lambda d: d.survival("count", "event", by="side"),
     "many categories": lambda d: d.proportion("floor(z * 150)::INT"),
 }
 

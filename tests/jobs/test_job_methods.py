@@ -6,6 +6,8 @@ from projects import Project
 
 FIT = "design: d, glm: {formula: 'event ~ rcs(x, 3) + group', family: binomial}"
 BY_SIDE = "design: d, glm: {formula: y ~ x, by: side}"
+COX = "design: d, cox: 'Surv(count, event) ~ x'"
+CURVES = "design: d, survival: {time: count, event: event, by: side, at: [1, 2.5]}"
 
 
 def fit(d):
@@ -33,6 +35,13 @@ CHAINS = {
     "design: d, ordinal: 'least(count, 3) ~ x', test_parallel: ": lambda d: d.ordinal(
         "least(count, 3) ~ x"
     ).test_parallel(),
+    f"{COX}, exp: ": lambda d: d.cox("Surv(count, event) ~ x").exp(),
+    f"{COX}, test_proportional: ": lambda d: d.cox("Surv(count, event) ~ x").test_proportional(),
+    f"{COX}, survival: {{new: {{query: SELECT 1 AS x}}, at: [1, 2]}}": lambda d: d.cox(
+        "Surv(count, event) ~ x"
+    ).survival(pl.DataFrame({"x": [1]}), at=[1, 2]),
+    f"{CURVES}, quantile: 0.2": lambda d: d.survival("count", "event", by="side").quantile(0.2),
+    f"{CURVES}, test: ": lambda d: d.survival("count", "event", by="side").test(),
     BY_SIDE: lambda d: d.glm("y ~ x", by="side"),
     f"{BY_SIDE}, homogeneity: x": lambda d: d.glm("y ~ x", by="side").homogeneity("x"),
     f"{BY_SIDE}, anova: ": lambda d: d.glm("y ~ x", by="side").anova(),

@@ -43,6 +43,15 @@ class Scaling:
             share = usable.sum(axis=0) / (self.scales > 0).sum() if self.scales.any() else 1.0
             return np.asarray(gaps * np.sqrt(self.scales)[:, None] / np.sqrt(share))
 
+    def variance(self, estimate: Array, replicates: Array) -> Variance:
+        """The covariance, from a row of values for each replicate."""
+        deviations = self.deviations(estimate, replicates)
+        return Variance(deviations.T @ deviations, self.notes(estimate, replicates))
+
+    def notes(self, estimate: Array, replicates: Array) -> list[str | None]:
+        failed = (~np.isfinite(replicates)).sum(axis=0) * np.isfinite(estimate)
+        return [self.note(count) for count in failed.tolist()]
+
     def note(self, failed: int) -> str | None:
         total = len(self.scales)
         return f"{failed} of {total} replicates could not be estimated" if failed else None
@@ -59,17 +68,11 @@ class ReplicateRule:
     def variances(self, statistics: Statistics, values: Array) -> Variance:
         estimate, replicates = self._evaluate(statistics, values)
         deviations = self.scaling.deviations(estimate, replicates)
-        return Variance((deviations**2).sum(axis=0), self._notes(estimate, replicates))
+        return Variance((deviations**2).sum(axis=0), self.scaling.notes(estimate, replicates))
 
     def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
         estimate, replicates = self._evaluate(statistics, values)
-        estimate, replicates = estimate[chosen], replicates[:, chosen]
-        deviations = self.scaling.deviations(estimate, replicates)
-        return Variance(deviations.T @ deviations, self._notes(estimate, replicates))
-
-    def _notes(self, estimate: Array, replicates: Array) -> list[str | None]:
-        failed = (~np.isfinite(replicates)).sum(axis=0) * np.isfinite(estimate)
-        return [self.scaling.note(count) for count in failed.tolist()]
+        return self.scaling.variance(estimate[chosen], replicates[:, chosen])
 
     def _evaluate(self, statistics: Statistics, values: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
@@ -97,8 +100,7 @@ class ReplicateSample(Sample):
         cells, keys = table.cells, [REPLICATE, "group_id"]
 
         def entries(chosen: Integers) -> str:
-            expanded = self.expand(totals.rows.rows, chosen)
-            reweighted = f"(SELECT * REPLACE (replicate_weight AS w) FROM {expanded})"
+            reweighted = self.reweighted(totals.rows.rows, chosen)
             summed = aggregate(reweighted, cells.sums, [*keys, *cells.keys])
             return cells.entries(f"({summed})", keys)
 
@@ -118,6 +120,13 @@ class ReplicateSample(Sample):
     @abstractmethod
     def expand(self, rows: str, chosen: Integers) -> str:
         """Each row for each chosen replicate, with `replicate` from 1 and `replicate_weight`."""
+
+    def expander(self, chosen: Integers) -> Callable[[str], str]:
+        return lambda rows: self.expand(rows, chosen)
+
+    def reweighted(self, rows: str, chosen: Integers) -> str:
+        """The same rows as `expand` gives, with the replicate's weight as `w`."""
+        return f"(SELECT * REPLACE (replicate_weight AS w) FROM {self.expand(rows, chosen)})"
 
     def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand]:
         """A table with the chosen replicates' weights summed in each pattern, and its `expand`."""

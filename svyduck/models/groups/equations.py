@@ -60,11 +60,13 @@ class GroupEquations:
         if isinstance(self.sample, ReplicateSample):
             return self._replicated(self.sample)
         roots = list(self.roots.values())
-        scores = self.equations.scores(np.array([root.shared(root.theta) for root in roots]))
+        rows = only(self.rows, self.group, list(self.roots))
+        thetas = np.array([root.shared(root.theta) for root in roots])
+        scores = self.equations.scores_among(self.sample.session, rows, thetas)
         blocks = [
             replace(b, value=product(scores.multiplier, b.value)) for b in scores.vector.blocks
         ]
-        rows = scores.over(only(self.rows, self.group, list(self.roots))).rows
+        rows = scores.over(rows).rows
         totals = self.sample.tabulate(rows, Tabulation([REPLICATE], RowVector(blocks), ["TRUE"]))
         return ErrorsOfTotals(totals, np.arange(len(roots)), [root.influence for root in roots])
 

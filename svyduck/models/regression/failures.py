@@ -28,9 +28,10 @@ def no_estimate(
         names += f" for the outcome {listing(labels['outcome'].unique(maintain_order=True), 5)}"
     return ConvergenceError(
         {
-            "unbounded": f"Separation by {terms}: the response is predicted perfectly in some "
-            f"rows, so the estimate of {names} is infinite. "
-            "Merge rare categories, or remove the term.",
+            "unbounded": f"Separation by {terms}: {response.when_unbounded}, so the estimate of "
+            f"{names} is infinite. Merge rare categories, or remove the term.",
+            "flat": "No term differs among those who are at risk together, so nothing can be "
+            "estimated. Remove strata(...), or add a term that varies within the strata.",
             "boundary": f"The best fit lies on a boundary, in the direction of {terms}: "
             f"beyond it {response.out_of_range}",
             "start": f"No valid starting values were found: {response.out_of_range}",

@@ -24,6 +24,7 @@ from svyduck.models.regression.solver import Problem, set_up, solve
 from svyduck.models.regression.specification import Specification, outcome_shares
 from svyduck.models.response import Observed, ResponseModel
 from svyduck.models.term_lookup import TermLookup
+from svyduck.results.context import Context
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,14 @@ class RegressionAnalysis(Analysis[Regression, Fit]):
         return lambda reading: self._fit(variables.read(reading), needs.dataset.scope)
 
     def result(self, numbers: Regression, origin: Origin) -> Fit:
+        return Fit(numbers, self.context(numbers, origin), origin)
+
+    def context(self, numbers: Regression, origin: Origin) -> Context:
         context = origin.context(numbers.title, numbers.summary, self.asked.confidence)
         df = self.asked.degrees_of_freedom(context.df, len(numbers.optimum.theta))
         *captions, used = context.captions
         captions += knot_captions(numbers.known.knots)
-        return Fit(numbers, replace(context, df=df, captions=[*captions, used]), origin)
+        return replace(context, df=df, captions=[*captions, used])
 
     def alike_in_all(
         self, on_first: Callable[[Analysis[Regression, Fit]], Fit]
@@ -51,7 +55,7 @@ class RegressionAnalysis(Analysis[Regression, Fit]):
             return self
         first = on_first(self)._model
         assert isinstance(first, Regression)
-        return RegressionAnalysis(replace(self.asked, knots=first.known.knots))
+        return replace(self, asked=replace(self.asked, knots=first.known.knots))
 
     def _fit(self, data: ModelRows, scope: Scope) -> Regression:
         text = self.asked.response_text

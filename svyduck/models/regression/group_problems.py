@@ -83,7 +83,7 @@ class _SharedPasses:
         expansion = self._centring.expansion(own.columns, self._vector, group)
         matrix = ModelMatrix.of(data, own.columns, expansion, orthonormalize(expansion, gram))
         parameters = response.parameterize(matrix, observed, matrix.basis.to_vector.T @ gram[0], [])
-        likelihood = Likelihood(expansion.layers, parameters.predictors, self._row_terms, 0)
+        likelihood = response.likelihood(matrix, parameters, self._row_terms, 0)
 
         columns, notes = response.columns(own.columns), own.notes(self._every)
         places = np.array([self._places[column.outcome, column.name] for column in columns])

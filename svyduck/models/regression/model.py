@@ -11,6 +11,7 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Summary
 from svyduck.designs.equations import Batch, Scores, Solution
+from svyduck.engines.session import Session
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double
 from svyduck.inference.anchoring import Anchored, Approach, restricted_approaches
@@ -207,6 +208,9 @@ class _RegressionRefit(Refit):
 
     def scores(self, theta: Array) -> Scores:
         return self._model.likelihood.scores(theta)
+
+    def scores_among(self, session: Session, rows: str, theta: Array) -> Scores:
+        return self._model.likelihood.scores_among(session, rows, theta)
 
     def jacobians(self, batch: Batch, thetas: Array) -> Array:
         return self._equations.jacobians(batch, thetas)

@@ -9,7 +9,7 @@ from svyduck.inference.anchoring import approach
 from svyduck.inference.arrays import Array
 from svyduck.inference.lockstep import run_alone
 from svyduck.inference.newton import NoOptimum, Optimum, minimize
-from svyduck.models.likelihood import Likelihood, MeanDeviance, Shrunken
+from svyduck.models.likelihood import MeanDeviance, Shrunken
 from svyduck.models.matrix import Learned
 from svyduck.models.model_rows import ModelRows
 from svyduck.models.response import Concluded, Observed, Parameterization, ResponseModel
@@ -46,8 +46,7 @@ def set_up(
 ) -> Problem:
     constant, *guesses = learned.fitted
     parameters = response.parameterize(learned.matrix, observed, constant, guesses)
-    layers = learned.matrix.expansion.layers
-    likelihood = Likelihood(layers, parameters.predictors, response.row_terms(), data.n)
+    likelihood = response.likelihood(learned.matrix, parameters, response.row_terms(), data.n)
     pilot = MeanDeviance.of_pilot(likelihood, data, learned.pilot_weight)
     return Problem(parameters, MeanDeviance.of(likelihood, data), pilot, learned.is_orthonormal)
 

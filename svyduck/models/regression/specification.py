@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from svyduck.analysis.needs import Needs
-from svyduck.errors import check_choice, check_confidence
-from svyduck.expressions.formula import Atom, parse_terms, split_formula
+from svyduck.errors import ExpressionError, check_choice, check_confidence
+from svyduck.expressions.formula import Atom, call_arguments, parse_terms, split_formula
 from svyduck.inference.arrays import Array
 from svyduck.inference.newton import Information
 from svyduck.models.model_rows import Known, ModelRows
@@ -48,6 +48,8 @@ class Specification:
         return f"{self.formula.strip()}  ({self.response.name})"
 
     def ask(self, needs: Needs, known: Known | None = None) -> ModelVariables:
+        if call_arguments(self.response_text, "Surv"):
+            raise ExpressionError(f"{self.response_text} is a survival time. Fit it with cox().")
         terms = parse_terms(split_formula(self.formula)[1], needs.dataset.scope)
         return ModelVariables(
             needs,

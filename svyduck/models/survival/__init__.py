@@ -1,0 +1,1 @@
+"""Times to an event: Cox regression and Kaplan-Meier curves."""
