@@ -1,5 +1,5 @@
 {# A weighted histogram of each series, with the weight and the greatest value below each bucket. #}
-SELECT series, bucket,
+SELECT series, bucket, isnan(greatest_y) AS has_nan,
   coalesce(sum(weight) OVER earlier, 0) AS below,
   coalesce(sum(weight) OVER earlier, 0) + weight AS through,
   sum(weight) OVER (PARTITION BY series) AS whole,

@@ -12,6 +12,7 @@ from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Statistics, Totals
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.intervals import Interval
+from svyduck.results.context import Picture
 from svyduck.results.figures import Figures, SimpleSample
 
 
@@ -45,6 +46,8 @@ class Estimate:
     interval: Interval | None = None
     simple_variances: Array | None = None
     deff: SimpleSample | None = None
+    captions: Sequence[str] = ()
+    picture: Picture | None = None
     more: Mapping[str, Integers] = field(default_factory=dict)
 
     @property

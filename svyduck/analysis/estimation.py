@@ -56,8 +56,11 @@ class Estimation(Analysis[Figures, Estimates]):
         if figures.covariance is not None:
             covariance = held_covariance(with_errors(figures.covariance, se))
         context = origin.context(figures.title, figures.summary, self.confidence, figures.note)
+        *captions, used = context.captions
         context = replace(
             context,
+            captions=[*captions, *figures.captions, used],
+            picture=figures.picture,
             kind=figures.kind,
             proportions=figures.are_shares,
             simple_variances=figures.simple_variances,
@@ -104,6 +107,8 @@ class Estimation(Analysis[Figures, Estimates]):
             interval=estimate.interval,
             simple_variances=estimate.simple_variances,
             deff=estimate.deff,
+            captions=estimate.captions,
+            picture=estimate.picture,
             more=estimate.more,
         )
         return estimate.carried_back(figures, self.confidence) if estimate.carried_back else figures

@@ -1,4 +1,4 @@
-"""estimate(): any smooth SQL function of sum, avg and count."""
+"""estimate(): any smooth SQL function of aggregates. Those of plain totals take one scan."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,8 +9,10 @@ from svyduck.analysis.estimate import Answer, Estimate, terms
 from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
-from svyduck.errors import ExpressionError
+from svyduck.errors import ExpressionError, SvyduckError
 from svyduck.estimators.design_effects import Deff, check_deff, with_design_effects
+from svyduck.estimators.nested.estimator import NestedStatistics
+from svyduck.estimators.nested.reader import NestedReader, is_nested
 from svyduck.expressions.calculus import Node
 from svyduck.expressions.parsing import parse, to_sql
 from svyduck.expressions.smooth import function_name, smooth
@@ -30,6 +32,8 @@ class Expressions:
         check_deff(self.deff)
 
     def ask(self, needs: Needs) -> Answer:
+        if nested := next(filter(is_nested, self.texts.values()), None):
+            return self._ask_nested(needs, nested)
         readers = [_Reader(needs, text) for text in self.texts.values()]
         formulas = Formulas([reader.read() for reader in readers])
         counts = [needs.count(" OR ".join(sorted(reader.conditions))) for reader in readers]
@@ -43,6 +47,18 @@ class Expressions:
             return with_design_effects(estimate, self.deff, needs, reading)
 
         return answer
+
+    def _ask_nested(self, needs: Needs, nested: str) -> Answer:
+        if self.deff:
+            raise SvyduckError(
+                f"deff is for functions of totals, which {nested!r} is not. Leave it out."
+            )
+        reader = NestedReader(needs)
+        for text in self.texts.values():
+            reader.add_statistic(text)
+            if not reader.program.statistics[-1].leaves:
+                raise ExpressionError(f"{text!r} has no sum, avg or count to estimate.")
+        return NestedStatistics(reader.program, "Estimates", terms(list(self.texts))).ask(needs)
 
 
 class _Reader:
@@ -104,6 +120,6 @@ class _Reader:
             )
         if isinstance(part, exp.AggFunc):
             raise ExpressionError(
-                f"In {self.text!r}, {to_sql(part)} has no derivative in the weights: only sum, avg "
-                "and count do. See quantile(), variance() and correlation()."
+                f"In {self.text!r}, {to_sql(part)} has no derivative in the weights. Use sum, avg, "
+                "count, stddev, median or quantile, or see variance() and correlation()."
             )

@@ -49,6 +49,22 @@ def search_in(sample: Sample, names: dict[str, str], groups: int, rule: Rule) ->
     return _search(sample.session, layered(sample.rows, [names]), buckets, rule)
 
 
+def search_among(
+    session: Session, rows: str, variables: int, groups: int, n: int, *, has_negative: bool
+) -> Search:
+    """By the step rule, for about n rows that have own_group, w and y0, y1, ... already."""
+    ys, count = [f"y{j}" for j in range(variables)], _bucket_count(n // groups, groups)
+    buckets = dict.fromkeys(ys, "0")
+    if count >= 2 and not has_negative:
+        known = " OR ".join(f"{y} IS NOT NULL" for y in ys)
+        # Where the first rows are unlike the rest, more get sorted, and no result changes.
+        few = session.store(
+            "pilot", f"SELECT {', '.join(ys)} FROM {rows} WHERE {known} LIMIT 20000"
+        )
+        buckets |= _placed(session, few, ys, count)
+    return _search(session, rows, buckets, "step")
+
+
 def search_of_shares(sample: Sample, rows: str, share: str) -> Search:
     """By the step rule, for a column from 0 to 1 that has been added to the sample's rows."""
     count = 0 if sample.summary.negative_weights else _MOST_BUCKETS
@@ -91,16 +107,23 @@ def _buckets(
 ) -> dict[str, str]:
     """For each variable, SQL for a whole number that never falls as the variable rises."""
     n, ys = sample.summary.n, {name: sql for name, sql in names.items() if name != "own_group"}
-    most = max(_MOST_BUCKETS // (groups * copies), _FEWEST_BUCKETS)
-    count, placed = min(n // (groups * ROWS_PER_BUCKET), most), dict.fromkeys(ys, "0")
+    count, placed = _bucket_count(n // groups, groups * copies), dict.fromkeys(ys, "0")
     # With negative weights F can pass q and fall back within a bucket.
     if count < 2 or has_negative:
         return placed
     few = layered(sample.subsample(max(n // 20_000, 1), sorted({*ys.values()})), [ys])
-    each = [render("deciles", rows=few, y=column) for column in ys]
-    for column, low, middle, high in sample.session.fetch(union_all(each)).fill_null(0).rows():
+    return placed | _placed(sample.session, few, list(ys), count)
+
+
+def _bucket_count(rows_each: int, histograms: int) -> int:
+    return min(rows_each // ROWS_PER_BUCKET, max(_MOST_BUCKETS // histograms, _FEWEST_BUCKETS))
+
+
+def _placed(session: Session, few: str, ys: list[str], count: int) -> dict[str, str]:
+    each, placed = [render("deciles", rows=few, y=column) for column in ys], {}
+    for column, low, middle, high in session.fetch(union_all(each)).fill_null(0).rows():
         # Bounded, with most of the buckets where most of the values are.
         t = f"({column} - {double(middle)}) / {double((high - low) / 2 or abs(middle) or 1)}"
         squeezed = f"sign({t}) * (1 - 1 / (1 + abs({t})))"
-        placed[column] = f"CAST(floor({count // 2} * {squeezed}) AS INTEGER)"
+        placed[column] = f"TRY_CAST(floor({count // 2} * {squeezed}) AS INTEGER)"
     return placed

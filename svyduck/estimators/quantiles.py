@@ -28,10 +28,12 @@ from svyduck.results.figures import Figures, with_note
 QuantileInterval = Literal["woodruff", "replicate"]
 
 
-def as_levels(q: float | Sequence[float]) -> list[float]:
+def as_levels(q: float | Sequence[float], option: str = "q") -> list[float]:
     levels = np.ravel(np.array(q, dtype=object)).tolist()
     if not levels or not all(is_number(level) and 0 <= level <= 1 for level in levels):
-        raise SvyduckError(f"q={q!r} must be a number from 0 to 1, or a list: 0.5 is the median.")
+        raise SvyduckError(
+            f"{option}={q!r} must be a number from 0 to 1, or a list: 0.5 is the median."
+        )
     return [float(level) for level in levels]
 
 

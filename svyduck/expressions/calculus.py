@@ -227,6 +227,17 @@ def substitute(root: Node, nodes: Mapping[Any, Node]) -> Node:
     return made[id(root)]
 
 
+def with_part(root: Node, part: Node, replacement: Node) -> Node:
+    """With something else in place of that very node."""
+    made = {id(part): replacement}
+    for node in nodes_of([root]):
+        if id(node) not in made:
+            arguments = [made[id(argument)] for argument in node.arguments]
+            is_same = all(a is b for a, b in zip(arguments, node.arguments, strict=True))
+            made[id(node)] = node if is_same else call(node.name, *arguments)
+    return made[id(root)]
+
+
 def evaluate(node: Node, lookup: Callable[[Any], Any]) -> Any:
     """Leaves may be numbers or arrays. Where the function is not defined, it is NaN or infinite."""
     known: dict[int, Any] = {}

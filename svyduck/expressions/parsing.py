@@ -35,12 +35,13 @@ _NOT_SCALAR: dict[type[exp.Expr], str] = {
 
 
 @deep_recursion()
-def parse(text: str) -> exp.Expr:
+def parse(text: str, *, allows_over: bool = False) -> exp.Expr:
     """The expression's tree, with log(x) the natural logarithm and -x ^ 2 as -(x ^ 2)."""
     tree = _parse_one(text)
     check_chains(tree, text)
     for node in tree.walk():
-        _refuse_unless_scalar(node, text)
+        if not (allows_over and is_over_all(node)):
+            _refuse_unless_scalar(node, text)
     root = exp.Paren(this=tree)
     for node in reversed(list(tree.dfs())):
         if isinstance(node, exp.Log) and node.expression is None:
@@ -61,6 +62,12 @@ def to_sql(tree: exp.Expr) -> str:
         return tree.sql(_DUCKDB, comments=False, unsupported_level=ErrorLevel.RAISE)
     except SqlglotError as error:
         raise ExpressionError(f"{tree.sql()!r} cannot be written for DuckDB: {error}") from None
+
+
+def is_over_all(node: exp.Expr) -> bool:
+    """Whether it ends in an empty OVER ()."""
+    given = {name for name, value in node.args.items() if value}
+    return isinstance(node, exp.Window) and given <= {"this", "over"}
 
 
 def not_scalar(text: str, culprit: str) -> ExpressionError:

@@ -24,16 +24,16 @@ class RowFunctionReader:
     ) -> None:
         self._parameters, self._data = list(parameters), data
         self._places = {name.casefold(): place for place, name in enumerate(parameters)}
-        self._conditions: set[str] = set()
+        self.conditions: set[str] = set()
 
     def read(self, text: str) -> Node:
-        node = self._number(parse(text), text)
+        node = self.number(parse(text), text)
         for step in (part for part in nodes_of([node]) if part.name == "_above"):
-            if jumps(node, step.arguments[0], self._conditions):
+            if jumps(node, step.arguments[0], self.conditions):
                 raise self._step_error(text, step.leaves)
         return node
 
-    def _number(self, tree: exp.Expr, text: str) -> Node:
+    def number(self, tree: exp.Expr, text: str) -> Node:
         return smooth(tree, text, lambda part: self._resolve(part, text))
 
     def _used(self, part: exp.Expr) -> set[int]:
@@ -51,15 +51,15 @@ class RowFunctionReader:
         if isinstance(part, exp.Case | exp.If):
             return self._cases(part, text)
         if isinstance(part, exp.Greatest | exp.Least):
-            best, *others = (self._number(operand, text) for operand in part.iter_expressions())
+            best, *others = (self.number(operand, text) for operand in part.iter_expressions())
             for other in others:
                 gap = best - other if isinstance(part, exp.Greatest) else other - best
                 best = choose(above(gap), best, other)
             return best
         if isinstance(part, exp.Cast) and isinstance(part.this.unnest(), exp.Predicate):
-            return self._condition(part.this, text)
+            return self.condition(part.this, text)
         if isinstance(part, exp.Predicate | exp.Connector | exp.Not):
-            return self._condition(part, text)
+            return self.condition(part, text)
         rounds = isinstance(part, exp.Cast) and part.is_type(*exp.DataType.INTEGER_TYPES)
         if rounds or function_name(part) in _STEPS or isinstance(part, exp.IntDiv | exp.Mod):
             raise self._step_error(text, used)
@@ -68,29 +68,34 @@ class RowFunctionReader:
     def _cases(self, part: exp.Case | exp.If, text: str) -> Node:
         is_if = isinstance(part, exp.If)
         default = part.args.get("false" if is_if else "default") or exp.Null()
-        result = self._number(default, text)
+        result = self.number(default, text)
         for branch in [part] if is_if else reversed(part.args["ifs"]):
             test = branch.this
             if not is_if and part.this:
                 test = exp.EQ(this=exp.Paren(this=part.this.copy()), expression=test.copy())
             result = choose(
-                self._condition(test, text), self._number(branch.args["true"], text), result
+                self.condition(test, text), self.number(branch.args["true"], text), result
             )
         return result
 
-    def _condition(self, part: exp.Expr, text: str) -> Node:
+    def condition(self, part: exp.Expr, text: str) -> Node:
         """1 where it holds, and 0 elsewhere."""
         part = part.unnest()
         if not (used := self._used(part)):
-            self._conditions.add(name := self._data(part, text, True))
+            self.conditions.add(name := self._data(part, text, True))
             return leaf(name)
         if isinstance(part, exp.Not):
-            return 1 - self._condition(part.this, text)
+            return 1 - self.condition(part.this, text)
         if isinstance(part, exp.And | exp.Or):
-            a, b = self._condition(part.this, text), self._condition(part.expression, text)
+            a, b = self.condition(part.this, text), self.condition(part.expression, text)
             return a * b if isinstance(part, exp.And) else 1 - (1 - a) * (1 - b)
+        if isinstance(part, exp.Between) and not part.args.get("symmetric"):
+            value, low, high = (
+                self.number(part.args[key], text) for key in ("this", "low", "high")
+            )
+            return (1 - above(low - value)) * (1 - above(value - high))
         if isinstance(part, exp.GT | exp.LTE | exp.LT | exp.GTE):
-            gap = self._number(part.this, text) - self._number(part.expression, text)
+            gap = self.number(part.this, text) - self.number(part.expression, text)
             step = above(gap if isinstance(part, exp.GT | exp.LTE) else -gap)
             return step if isinstance(part, exp.GT | exp.LT) else 1 - step
         raise self._step_error(text, used, to_sql(part))

@@ -1,6 +1,6 @@
 """Estimates and their variances as numbers, and the table that limits and tests make of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from svyduck.designs.base import Summary
 from svyduck.inference.arrays import Array, Integers, Mask
 from svyduck.inference.intervals import Interval, proportion_limits
 from svyduck.results.columns import beside, estimate_columns, noted, with_figures
-from svyduck.results.context import Layout
+from svyduck.results.context import Layout, Picture
 
 Notes = NDArray[Any]
 """Text or None for each row."""
@@ -68,6 +68,9 @@ class Figures:
     simple_variances: Array | None = None
     """For standardized shares: those that simple random samples of the classes would give."""
     deff: SimpleSample | None = None
+    captions: Sequence[str] = ()
+    """Any to add to the design's."""
+    picture: Picture | None = None
     more: Mapping[str, Integers] = field(default_factory=dict)
     """Counts to be shown after the other columns."""
 

@@ -19,7 +19,7 @@ class Points:
     """Each row as a point between its limits."""
 
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
-        return plots.intervals(ax, _chosen(table, terms, {}), _axis(table, context))
+        return plots.intervals(ax, chosen_terms(table, terms, {}), _axis(table, context))
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Forest:
     """For a factor's first coefficient, the name of the row that goes before it."""
 
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
-        table = _chosen(table, terms or _usual(table, self.terms), self.terms)
+        table = chosen_terms(table, terms or _usual(table, self.terms), self.terms)
         table = table.select("term", pl.exclude("term"))
         if context.is_exponentiated:
             table = self._with_references(table)
@@ -57,7 +57,7 @@ class Subgroups:
     homogeneity: Callable[[str], float]
 
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
-        table = _chosen(table, terms or _usual(table, self.terms), self.terms)
+        table = chosen_terms(table, terms or _usual(table, self.terms), self.terms)
         plots.check_size(table)
         sections = {
             f"{name}{self._interaction(str(name))}": rows.drop("term")
@@ -80,7 +80,7 @@ class Lines:
 
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
         x = table.columns[self.place]
-        return plots.bands(ax, _chosen(table, terms, {}), x, _axis(table, context))
+        return plots.bands(ax, chosen_terms(table, terms, {}), x, _axis(table, context))
 
 
 def _usual(table: pl.DataFrame, terms: Mapping[str, Sequence[str]]) -> list[str]:
@@ -89,7 +89,7 @@ def _usual(table: pl.DataFrame, terms: Mapping[str, Sequence[str]]) -> list[str]
     return [term for term, names in terms.items() if shown.intersection(names)]
 
 
-def _chosen(
+def chosen_terms(
     table: pl.DataFrame, wanted: list[str], terms: Mapping[str, Sequence[str]]
 ) -> pl.DataFrame:
     if not wanted:

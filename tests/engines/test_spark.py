@@ -163,6 +163,7 @@ CALLS = {
     ),
     "cox": lambda d: d.cox("Surv(count, count + ceil(8 * amount), event) ~ x + strata(side)"),
     "survival": lambda d: d.survival("count", "event", by="side"),
+    "nested": lambda d: d.inequality("amount", ["gini", "s80s20"], by="side"),
     "many categories": lambda d: d.proportion("floor(z * 150)::INT"),
 }
 

@@ -42,6 +42,15 @@ CHAINS = {
     ).survival(pl.DataFrame({"x": [1]}), at=[1, 2]),
     f"{CURVES}, quantile: 0.2": lambda d: d.survival("count", "event", by="side").quantile(0.2),
     f"{CURVES}, test: ": lambda d: d.survival("count", "event", by="side").test(),
+    "design: d, inequality: {y: amount, measures: [gini, mld]}": lambda d: d.inequality(
+        "amount", ["gini", "mld"]
+    ),
+    "design: d, poverty: {y: y, line: 0.6 * median(y)}": lambda d: d.poverty(
+        "y", "0.6 * median(y)"
+    ),
+    "design: d, poverty: {y: y, line: 2}": lambda d: d.poverty("y", 2),
+    "design: d, histogram: {y: y, bins: 5}": lambda d: d.histogram("y", bins=5),
+    "design: d, lorenz: amount": lambda d: d.lorenz("amount"),
     BY_SIDE: lambda d: d.glm("y ~ x", by="side"),
     f"{BY_SIDE}, homogeneity: x": lambda d: d.glm("y ~ x", by="side").homogeneity("x"),
     f"{BY_SIDE}, anova: ": lambda d: d.glm("y ~ x", by="side").anova(),

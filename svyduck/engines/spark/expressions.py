@@ -154,7 +154,9 @@ def _window(node: Json, parts: list[str], columns: Sequence[str]) -> str:
         sql, over = f"{name}({', '.join(parts)})", [*over, f"ORDER BY {order or 'TRUE'}"]
         return _as_result(f"{sql} OVER ({' '.join(over)})", node)
     over += [f"ORDER BY {order}"] if order else []
-    if (start, end) != ("UNBOUNDED_PRECEDING", "CURRENT_ROW_RANGE"):
+    if start == end == "CURRENT_ROW_RANGE":
+        over.append("RANGE BETWEEN CURRENT ROW AND CURRENT ROW")
+    elif (start, end) != ("UNBOUNDED_PRECEDING", "CURRENT_ROW_RANGE"):
         if start not in _BOUNDS or end not in _BOUNDS:
             raise untranslatable("A window with a RANGE or GROUPS frame")
         first, last = (

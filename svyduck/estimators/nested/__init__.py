@@ -1,0 +1,1 @@
+"""Statistics of statistics: aggregates within aggregates, linearized from their SQL."""
