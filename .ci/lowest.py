@@ -5,7 +5,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
-for requirement in [*project["dependencies"], *project["optional-dependencies"]["plot"]]:
+extras = project["optional-dependencies"]
+for requirement in [*project["dependencies"], *extras["plot"], *extras["publish"][1:]]:
     name, version = re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()
     print(f"{name}=={version}")
 # Later versions warn of calls that the oldest matplotlib and typer make, which fails the tests.

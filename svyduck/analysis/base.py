@@ -15,6 +15,7 @@ from svyduck.engines.log import Log
 from svyduck.errors import SourceError
 from svyduck.expressions.derivations import Derivation, assignments_in, conditions_in
 from svyduck.results.context import Context
+from svyduck.results.labels import Labels
 from svyduck.results.pooling import pool_results
 from svyduck.sources.frames import Frame
 from svyduck.sources.versions import Version
@@ -58,6 +59,7 @@ class Origin:
     """None in a pickle, if it would have brought the rows along."""
     versions: Sequence[Version]
     runner: Callable[[DesignSpec, Analysis[Any, Any], Sequence[Version]], Any]
+    labels: Labels
 
     def follow_up(self, analysis: Analysis[Any, Result]) -> Result:
         """On the same rows. It raises if they have changed."""
@@ -99,6 +101,7 @@ class Origin:
             confidence=confidence,
             indefinite=summary.indefinite,
             note=note,
+            labels=self.labels,
         )
 
     def survives_pickling(self) -> bool:
@@ -111,7 +114,7 @@ class Origin:
 
     def __reduce__(self) -> tuple[object, ...]:
         spec = self.spec if self.survives_pickling() else None
-        return Origin, (self.derivations, self.log, spec, self.versions, self.runner)
+        return Origin, (self.derivations, self.log, spec, self.versions, self.runner, self.labels)
 
     def __deepcopy__(self, memo: object) -> "Origin":
         return self

@@ -61,6 +61,7 @@ class Estimation(Analysis[Figures, Estimates]):
             context,
             captions=[*captions, *figures.captions, used],
             picture=figures.picture,
+            has_variables=True,
             kind=figures.kind,
             proportions=figures.are_shares,
             simple_variances=figures.simple_variances,
@@ -71,47 +72,61 @@ class Estimation(Analysis[Figures, Estimates]):
         return table, covariance, context
 
     def _figures(self, estimate: Estimate, needs: Needs) -> Figures:
-        totals, values, covariance = estimate.totals, estimate.values(), None
-        places = np.arange(len(values))
         needs.dataset.session.announce("Estimating variances")
-        if self.eager and len(values) <= MOST_ROWS_EAGER:
-            variance = totals.covariance(estimate.statistics, places)
-            covariance, variance = (
-                variance.values,
-                replace(variance, values=np.diag(variance.values)),
-            )
-        else:
-            variance = totals.variances(estimate.statistics)
-        variance = replace(variance, values=_without_rounding(estimate, variance.values))
+        keys = estimate.totals.groups if estimate.groups is None else estimate.groups
+        groups = needs.labels(keys) if self.by else None
+        return figures_of(estimate, self.confidence, groups, eager=self.eager)
 
-        labels = estimate.labels[places % len(estimate.labels)]
-        if self.by:
-            groups = needs.labels(totals.groups if estimate.groups is None else estimate.groups)
-            labels = beside(groups[places // len(estimate.labels)], labels)
-        figures = Figures(
-            title=estimate.title,
-            kind=estimate.kind or estimate.title,
-            pooled_title=estimate.pooled_title,
-            layout=Layout(len(self.by), estimate.when_absent(), estimate.category_columns),
-            labels=labels,
-            values=values,
-            variances=variance.values,
-            df=totals.df[:, estimate.counts].ravel(),
-            n=estimate.n.ravel(),
-            notes=_notes(estimate, values, variance),
-            summary=totals.summary,
-            note=variance.note,
-            covariance=covariance,
-            are_shares=estimate.are_shares,
-            tested=estimate.tested,
-            interval=estimate.interval,
-            simple_variances=estimate.simple_variances,
-            deff=estimate.deff,
-            captions=estimate.captions,
-            picture=estimate.picture,
-            more=estimate.more,
+
+def figures_of(
+    estimate: Estimate,
+    confidence: float,
+    groups: pl.DataFrame | None = None,
+    *,
+    eager: bool = False,
+) -> Figures:
+    """`groups` has the labels of the estimate's groups, if they are to be shown."""
+    totals, values, covariance = estimate.totals, estimate.values(), None
+    places = np.arange(len(values))
+    if eager and len(values) <= MOST_ROWS_EAGER:
+        variance = totals.covariance(estimate.statistics, places)
+        covariance, variance = (
+            variance.values,
+            replace(variance, values=np.diag(variance.values)),
         )
-        return estimate.carried_back(figures, self.confidence) if estimate.carried_back else figures
+    else:
+        variance = totals.variances(estimate.statistics)
+    variance = replace(variance, values=_without_rounding(estimate, variance.values))
+
+    labels = estimate.labels[places % len(estimate.labels)]
+    if groups is not None:
+        labels = beside(groups[places // len(estimate.labels)], labels)
+    figures = Figures(
+        title=estimate.title,
+        kind=estimate.kind or estimate.title,
+        pooled_title=estimate.pooled_title,
+        layout=Layout(
+            0 if groups is None else groups.width, estimate.when_absent(), estimate.category_columns
+        ),
+        labels=labels,
+        values=values,
+        variances=variance.values,
+        df=totals.df[:, estimate.counts].ravel(),
+        n=estimate.n.ravel(),
+        notes=_notes(estimate, values, variance),
+        summary=totals.summary,
+        note=variance.note,
+        covariance=covariance,
+        are_shares=estimate.are_shares,
+        tested=estimate.tested,
+        interval=estimate.interval,
+        simple_variances=estimate.simple_variances,
+        deff=estimate.deff,
+        captions=estimate.captions,
+        picture=estimate.picture,
+        more=estimate.more,
+    )
+    return estimate.carried_back(figures, confidence) if estimate.carried_back else figures
 
 
 def _without_rounding(estimate: Estimate, variances: Array) -> Array:

@@ -1,5 +1,6 @@
 """One reading of a design's rows, and each analysis's part of it."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -91,6 +92,12 @@ class Reading:
     def sample(self) -> Sample:
         """The rows that count, with the columns that were asked for."""
         return self.uncounted().counted()
+
+    def within(self, condition: str) -> "Reading":
+        """One whose `sample` has only the rows that meet a condition."""
+        narrowed = copy.copy(self)
+        narrowed.sample = self.uncounted().within(condition)
+        return narrowed
 
     def uncounted(self) -> Sample:
         """The same for an analysis whose own first pass can count them."""

@@ -17,6 +17,7 @@ from svyduck.designs.spec import DesignSpec
 from svyduck.engines.log import Log, without
 from svyduck.errors import EmptySource, SvyduckError
 from svyduck.expressions.derivations import Derivation
+from svyduck.results.labels import Labels
 from svyduck.sources.dataset import Dataset, open_dataset
 from svyduck.sources.versions import Version
 
@@ -117,13 +118,14 @@ class _Run:
             with self._turn_of(request, dataset):
                 numbers = answer(Reading(rows, needs))
                 needs.dataset.warn_of_filled()
-                answered[request] = numbers, self._origin(request, dataset, rows)
+                answered[request] = numbers, self._origin(request, needs.dataset, rows)
         return answered
 
     def _origin(self, request: Request, dataset: Dataset, rows: SharedRows) -> Origin:
         others = {place for place, owner in self._owners.items() if owner is not request}
         log = Log(without(dataset.session.statements, others), (request.spec,))
-        return Origin(request.spec.derivations, log, request.spec, rows.versions, run)
+        labels = Labels.of(dataset.scope)
+        return Origin(request.spec.derivations, log, request.spec, rows.versions, run, labels)
 
     @contextmanager
     def _turn_of(self, request: Request, dataset: Dataset) -> Iterator[None]:

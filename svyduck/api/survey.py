@@ -29,11 +29,12 @@ from svyduck.estimators.ranks import Ranks, RankTest
 from svyduck.estimators.ratios import KnownTotal, Ratios
 from svyduck.estimators.response import ResponseEstimation, Responses
 from svyduck.estimators.standard import Standard
-from svyduck.estimators.tables import TableCells, TableEstimation
+from svyduck.estimators.summary import NumberKind, SummaryAnalysis
+from svyduck.estimators.tables import Divisor, TableCells, TableEstimation
 from svyduck.estimators.variances import Correlations, Variances
 from svyduck.expressions.smooth import named_expressions
 from svyduck.inference.hypotheses import TableTest, Tail
-from svyduck.inference.intervals import INTERVALS, Interval
+from svyduck.inference.intervals import Interval
 from svyduck.inference.newton import Information
 from svyduck.models.equations.by_group import EquationsByGroup
 from svyduck.models.equations.nonlinear import NlsAnalysis
@@ -63,6 +64,7 @@ from svyduck.results.crosstab import Crosstab
 from svyduck.results.description import Description
 from svyduck.results.estimates import Estimates
 from svyduck.results.hypothesis_test import HypothesisTest
+from svyduck.results.summary import Summary
 
 
 class Survey(DesignBuilder):
@@ -79,6 +81,27 @@ class Survey(DesignBuilder):
         30.0
         """
         return self._run(Describe())
+
+    def summary(
+        self,
+        variables: Variables,
+        *,
+        by: str | None = None,
+        numbers: NumberKind | Mapping[str, NumberKind] = "mean",
+        confidence: float = 0.95,
+    ) -> Summary:
+        """A paper's first table: each variable for everyone and in each group, with a test.
+
+        Text, conditions and `C(x)` give shares. Rows with no group are left out.
+
+        Args:
+            numbers: "mean"; "mean-sd", which adds `sd`; or "median", which adds the quartiles `q1`
+                and `q3`. A dict gives one of those for some variables.
+
+        >>> design.summary(["age", "race"], by="sex").tests["variable"].to_list()
+        ['age', 'race']
+        """
+        return self._run(SummaryAnalysis(as_list(variables, "variables"), by, numbers, confidence))
 
     def estimate(
         self,
@@ -340,17 +363,23 @@ class Survey(DesignBuilder):
         a: str,
         b: str,
         *,
+        of: Divisor = "all",
+        counts: bool = False,
         interval: Interval = "logit",
         by: Variables | None = None,
         confidence: float = 0.95,
     ) -> Crosstab:
         """Each cell's share of Σ w, over the rows that have both variables.
 
+        Args:
+            of: "row" divides by the total of its category of `a`, and "column" by that of `b`.
+                "total" gives the weighted count itself.
+            counts: adds each cell's unweighted `count`.
+
         >>> design.crosstab("sex", "obese").table.columns[:3]
         ['sex', 'obese', 'estimate']
         """
-        check_choice("interval", interval, INTERVALS)
-        cells, groups = TableCells(a, b, interval), as_list(by, "by")
+        cells, groups = TableCells(a, b, interval, of, counts), as_list(by, "by")
         table = self._run(TableEstimation(cells, groups, confidence, eager=not groups))
         return cast(Crosstab, table)
 

@@ -38,7 +38,12 @@ class Table:
 
 def ask_cells(needs: Needs, texts: list[str], names: list[str]) -> Callable[[Reading], Table]:
     """`names` are for the variables' columns in the labels."""
-    variables = needs.coded(texts)
+    return ask_cells_of(needs, needs.coded(texts), names)
+
+
+def ask_cells_of(
+    needs: Needs, variables: list[Coded], names: list[str]
+) -> Callable[[Reading], Table]:
     _check_variables(variables)
     factors = tuple(variable.factor for variable in reversed(variables))
     cells, known = needs.totals(factors=factors), in_a_cell(factors)
@@ -47,7 +52,7 @@ def ask_cells(needs: Needs, texts: list[str], names: list[str]) -> Callable[[Rea
     def answer(reading: Reading) -> Table:
         totals = reading.totals()
         if not totals.n[:, count].any():
-            raise no_rows_with(reading.dataset, texts)
+            raise no_rows_with(reading.dataset, [variable.text for variable in variables])
         entries = np.array(cells).reshape([variable.factor.size for variable in variables])
         present = [np.unique(at) for at in np.nonzero(totals.values[:, entries].any(axis=0))]
         codes = np.indices([len(places) for places in present]).reshape(len(variables), -1)

@@ -31,7 +31,7 @@ class TotalsOrCounts:
         check_deff(self.deff)
 
     def ask(self, needs: Needs) -> Answer:
-        texts = {k: text for k, y in enumerate(self.ys) if (text := _categorical(needs.dataset, y))}
+        texts = {k: text for k, y in enumerate(self.ys) if (text := categorical(needs.dataset, y))}
         if not texts:
             return Sums(self.ys, averaged=False, deff=self.deff).ask(needs)
         coded = dict(zip(texts, needs.coded(list(texts.values())), strict=True))
@@ -69,7 +69,7 @@ class TotalsOrCounts:
         return answer
 
 
-def _categorical(dataset: Dataset, y: str) -> str | None:
+def categorical(dataset: Dataset, y: str) -> str | None:
     """The variable whose categories are to be counted, unless it is a number."""
     wrapped = re.fullmatch(r"\s*C\((.*)\)\s*", y, re.DOTALL)
     if wrapped and not dataset.scope.find(y):

@@ -56,9 +56,9 @@ class Quantiles:
         if needs.by:
             table, names["own_group"] = needs.group_number()
             keys = fetch_groups(needs.dataset.session, table)
-        return partial(self._answer, names, keys)
+        return partial(self.answer, names, keys)
 
-    def _answer(self, names: dict[str, str], keys: pl.DataFrame, reading: Reading) -> Estimate:
+    def answer(self, names: dict[str, str], keys: pl.DataFrame, reading: Reading) -> Estimate:
         sample, levels, ys = reading.sample, self.levels, self.ys
         if self.interval == "replicate" and not isinstance(sample, ReplicateSample):
             raise SvyduckError(

@@ -50,7 +50,7 @@ class RankTest(Analysis[Tested, HypothesisTest]):
             value = needs.column(variable.as_rank() or variable.as_number("variable"))
         [coded] = needs.coded([self.group])
         needs.rows(f"{value} IS NOT NULL AND {coded.known}")
-        return partial(self._answer, value, coded, Groups.ask(needs, self.by) if self.by else None)
+        return partial(self.answer, value, coded, Groups.ask(needs, self.by) if self.by else None)
 
     def result(self, numbers: Tested, origin: Origin) -> HypothesisTest:
         hypothesis = f"{self.y} by {self.group}"
@@ -61,7 +61,7 @@ class RankTest(Analysis[Tested, HypothesisTest]):
         captions = [numbers.title, *origin.captions(numbers.summary, test._note)]
         return HypothesisTest(hypothesis, test._outcome, captions, origin.log, test._poolable)
 
-    def _answer(self, value: str, coded: Coded, groups: Groups | None, reading: Reading) -> Tested:
+    def answer(self, value: str, coded: Coded, groups: Groups | None, reading: Reading) -> Tested:
         session, sample, tally = reading.session, reading.sample, Tally()
         rows = layered(sample.rows, [{"own_group": groups.column if groups else "0"}])
         present = self._categories(coded, rows, groups.count if groups else 1, reading)

@@ -24,7 +24,8 @@ from svyduck.jobs.files import JobFiles
 from svyduck.jobs.fingerprints import fingerprint
 from svyduck.jobs.job import Analysis, Job, read_job
 from svyduck.jobs.syntax import JobError
-from svyduck.results.display import as_text, printable
+from svyduck.results.display import as_text
+from svyduck.results.sheets.sheet import printable
 from svyduck.sources.dataset import open_dataset
 from svyduck.sources.files import read
 

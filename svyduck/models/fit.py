@@ -30,6 +30,7 @@ from svyduck.models.term_tests import (
     parallel_slopes,
     run_tests,
 )
+from svyduck.results.coefficient_rows import CoefficientNames
 from svyduck.results.columns import beside
 from svyduck.results.context import Context
 from svyduck.results.contrasts import as_nulls
@@ -62,13 +63,14 @@ class Fit(Estimates):
         figures = context.figures(estimate, variance, coefficients.notes, tested=True)
         table = beside(model.labels, figures)
         covariance = held_covariance(coefficients.covariance, root)
-        picture = Forest(names_by_term(coefficients.terms, coefficients.names), model.references)
+        names = names_by_term(coefficients.terms, coefficients.names)
         context = replace(
             context,
             kind=model.kind,
             ratio_name=model.ratio_name,
             nuisance=model.nuisance,
-            picture=picture,
+            picture=Forest(names, model.references),
+            coefficients=CoefficientNames(names, model.references),
         )
         super().__init__(table, covariance, context)
         self._model, self._root, self._origin = model, root, origin

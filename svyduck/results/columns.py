@@ -83,12 +83,8 @@ def labels_of(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def labels_as_text(table: pl.DataFrame) -> pl.DataFrame:
-    return as_label_text(labels_of(table))
-
-
-def as_label_text(labels: pl.DataFrame) -> pl.DataFrame:
     trimmed = pl.selectors.float().cast(pl.String).str.strip_suffix(".0")
-    return labels.with_columns(trimmed).cast(pl.String).fill_null("null")
+    return labels_of(table).with_columns(trimmed).cast(pl.String).fill_null("null")
 
 
 def row_names(table: pl.DataFrame, *, with_variables: bool = False) -> list[str]:

@@ -1,7 +1,8 @@
 """What a table of estimates knows about the call that made it."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +11,9 @@ import polars as pl
 from svyduck.engines.log import Log
 from svyduck.inference.arrays import Array
 from svyduck.inference.intervals import Interval
-from svyduck.results.columns import Nulls, estimate_columns
+from svyduck.results.coefficient_rows import CoefficientNames
+from svyduck.results.columns import Nulls, estimate_columns, labels_of
+from svyduck.results.labels import Labels
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,35 @@ class Context:
     scale_name: str | None = None
     """What the estimates themselves are, for a plot's axis."""
     picture: Picture | None = None
+    labels: Labels = field(default_factory=Labels)
+    coefficients: CoefficientNames | None = None
+    groups: int = 0
+    """As in the layout, for a table that no longer has one."""
+    crossed: bool = False
+    """Whether the last two label columns are the sides of a two-way table."""
+    has_variables: bool = False
+    """Whether each `term` is a variable, in units of its own."""
+
+    @property
+    def group_count(self) -> int:
+        return self.layout.groups if self.layout else self.groups
+
+    @property
+    def estimate_name(self) -> str:
+        """For the head of a column."""
+        if self.is_exponentiated and self.scale_name:
+            return self.scale_name.removesuffix("s")
+        return "Estimate"
+
+    def title_for(self, table: pl.DataFrame, labels: Labels) -> str:
+        """It names the variables and the groups, and leaves the kind of limits aside."""
+        title, names = self.captions[0], labels_of(table).columns
+        if self.has_variables:
+            title = re.sub(r", with [\w-]+ (limits|errors)$", "", title)
+            terms = list(dict.fromkeys(table["term"] if "term" in names else ()))
+            title += f": {', '.join(map(labels.variable, terms))}" if 0 < len(terms) < 4 else ""
+        groups = [labels.variable(name) for name in names[: self.group_count]]
+        return f"{title}, by {' and '.join(groups)}" if groups else title
 
     def figures(
         self,
@@ -92,4 +124,5 @@ class Context:
             self.confidence,
             indefinite=self.indefinite,
             note=self.note,
+            labels=self.labels,
         )

@@ -9,10 +9,10 @@ import polars as pl
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array
 from svyduck.results import plots
-from svyduck.results.display import Displayed
+from svyduck.results.formatted import Reportable
 
 
-class Correspondence(Displayed):
+class Correspondence(Reportable):
     """Scores for the categories of two variables, with mean 0 and variance 1 in each dimension.
 
     Attributes:

@@ -27,11 +27,13 @@ from svyduck.results.hypothesis_test import HypothesisTest
 
 
 class Crosstab(Estimates):
-    """The share of the domain in each cell of a two-way table."""
+    """Each cell of a two-way table, as a share or a weighted count."""
 
     _has_tests = True
     _totals: Callable[[], Estimates] | None = None
     _by_group: Callable[[TableTest, Tail], HypothesisTest] | None = None
+    _of_all: Callable[[], "Crosstab"] | None = None
+    """Gives the cells' shares of the whole table, if these are something else."""
 
     def __init__(
         self,
@@ -60,6 +62,8 @@ class Crosstab(Estimates):
         check_method(method, tail, "pearson")
         if self._by_group:
             return self._by_group(method, tail)
+        if self._of_all:
+            return self._of_all().test(method=method, tail=tail)
         if self._imputations and labels_of(self._table).width > 2:
             pooled: TableTest = "wald" if method == "pearson" else method
             return self._imputations.pooled(partial(Crosstab.test, method=pooled, tail=tail))
@@ -88,8 +92,13 @@ class Crosstab(Estimates):
         1.0
         """
         a, b, shape = self._variables("analyse")
-        shares = self._table["estimate"].to_numpy().reshape(shape)
+        shares = self._shares()._table["estimate"].to_numpy().reshape(shape)
         return Correspondence(shares, a[:: shape[1]], b[: shape[1]], self._context.captions)
+
+    def _shares(self) -> "Crosstab":
+        if self._imputations and self._imputations.results[0]._of_all:
+            return self._imputations.pooled(Crosstab._shares)
+        return self._of_all() if self._of_all else self
 
     def _cell_totals(self) -> Estimates:
         assert self._totals is not None

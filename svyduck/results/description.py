@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, fields
 
 import polars as pl
 
-from svyduck.results.display import Displayed, number
+from svyduck.results.display import number
+from svyduck.results.formatted import Reportable
 
 
 @dataclass(frozen=True, repr=False)
-class Description(Displayed):
+class Description(Reportable):
     """A design's size and weights.
 
     `rows`, `strata`, `psus` and `lonely_strata` count the whole source. The others describe the

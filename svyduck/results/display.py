@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from svyduck.errors import SvyduckError
+from svyduck.results.sheets.sheet import printable
 
 _MOST_ROWS = 60
 
@@ -104,8 +105,3 @@ def number(value: float, digits: int = 6) -> str:
     if math.isfinite(value) and 10 ** (digits - 1) <= abs(value) < 1e15:
         return f"{value:.0f}"
     return f"{value + 0:.{digits}g}"
-
-
-def printable(text: str) -> str:
-    """A category must not be able to move a terminal's cursor."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -19,8 +19,8 @@ class Rising:
 
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
         table = chosen_terms(table, terms, {})
-        ax = plots.bands(ax, table, "value", _axis(context, "Share at or below"))
-        ax.set_xlabel(table["term"][0], parse_math=False)
+        ax = plots.bands(ax, table, "value", _axis(table, context, "Share at or below"))
+        ax.set_xlabel(context.labels.variable(table["term"][0]), parse_math=False)
         return ax
 
 
@@ -36,7 +36,7 @@ class LorenzPicture:
         names = ", ".join(table["term"].unique(maintain_order=True))
         ax = plots.axes(ax, 6.5, 5.5)
         ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
-        plots.bands(ax, pl.concat([table, *ends]), "q", _axis(context, f"Share of {names}"))
+        plots.bands(ax, pl.concat([table, *ends]), "q", _axis(table, context, f"Share of {names}"))
         ax.set(xlabel="Share of the population, from the lowest", xlim=(0, 1), aspect="equal")
         return ax
 
@@ -64,13 +64,14 @@ class Bars:
             handles.append(ax.bar(left, share, widths / len(groups), **style))
             ax.vlines(left + widths / len(groups) / 2, lower, upper, color=colour, linewidth=1.2)
         if by:
-            names = plots.names_of(table.select(by).unique(maintain_order=True))
-            plots.legend(ax, handles, names, ", ".join(by))
-        ax.set_xlabel(table["term"][0], parse_math=False)
-        axis = _axis(context, "Share" if are_even else "Share per unit")
+            names = plots.names_of(table.select(by).unique(maintain_order=True), context.labels)
+            plots.legend(ax, handles, names, ", ".join(map(context.labels.variable, by)))
+        ax.set_xlabel(context.labels.variable(table["term"][0]), parse_math=False)
+        axis = _axis(table, context, "Share" if are_even else "Share per unit")
         axis.draw(ax, "y", axis.label())
         return ax
 
 
-def _axis(context: Context, name: str) -> plots.Axis:
-    return plots.Axis(context.captions[0], context.confidence, name, None, False)
+def _axis(table: pl.DataFrame, context: Context, name: str) -> plots.Axis:
+    title = context.title_for(table, context.labels)
+    return plots.Axis(title, context.confidence, name, None, False, context.labels)

@@ -14,13 +14,16 @@ from svyduck.expressions.smooth import named_expressions
 from svyduck.inference.arrays import Array, Integers, symmetric
 from svyduck.inference.hypotheses import Evidence, Untestable, pooled_wald, wald
 from svyduck.results import flags, ratios
+from svyduck.results.arranging import Arrangement
+from svyduck.results.cells import Options, withheld
 from svyduck.results.columns import Adjustment, Nulls, beside, labels_of
 from svyduck.results.context import Context
 from svyduck.results.contrasts import UNSTATED, Contrasts, as_nulls, read_contrasts
-from svyduck.results.display import Displayed
+from svyduck.results.formatted import Reportable
 from svyduck.results.hypothesis_test import HypothesisTest
 from svyduck.results.pairs import Pairs
 from svyduck.results.pictures import Points
+from svyduck.results.sheets.sheet import Sheet
 
 MAX_COVARIANCE_ROWS = 10_000
 
@@ -87,7 +90,7 @@ def combine(covariance: Array, weights: Array | None) -> Array:
     return covariance if weights is None else weights @ covariance @ weights.T
 
 
-class Estimates(Displayed):
+class Estimates(Reportable):
     """Estimates, one to a row, with limits estimate ± t(df)·se unless stated otherwise.
 
     What cannot be estimated is null, with the reason in the column `note`.
@@ -263,14 +266,18 @@ class Estimates(Displayed):
         """The estimates with their limits, on matplotlib Axes, which are returned.
 
         A curve, or margins over a number, is a line in its band. Ratios have a logarithmic axis.
-        `terms` chooses some rows by their term.
+        `terms` chooses some rows by their term. Without `ax`, each variable has a panel of its own,
+        and the first is returned.
 
         >>> design.mean("bmi", by=["region", "sex"]).plot().get_xlabel()
         'bmi, with 95% limits'
         """
         picture = self._context.picture or Points()
         chosen = [] if terms is None else as_list(terms, "terms")
-        return picture.draw(ax, self._table, self._context, chosen)
+        return picture.draw(ax, withheld(self._table), self._context, chosen)
+
+    def _sheet(self, options: Options) -> Sheet:
+        return Arrangement(self._table, self._context, options).sheet()
 
     def _evidence(self, equations: Sequence[str]) -> Evidence:
         contrasts = read_contrasts(self._table, list(equations), equations=True)

@@ -18,8 +18,8 @@ Notes = NDArray[Any]
 """Text or None for each row."""
 _OUTSIDE = "outside 0 to 1, because of negative weights"
 _TOO_FEW = "too few rows for limits"
-_NO_LOGIT = "no logit limits at 0 or 1: use interval='korn-graubard'"
-ON_LIMITS = (_OUTSIDE, _TOO_FEW, _NO_LOGIT)
+NO_LOGIT = "no logit limits at 0 or 1: use interval='korn-graubard'"
+ON_LIMITS = (_OUTSIDE, _TOO_FEW, NO_LOGIT)
 
 
 def with_note(notes: Notes, rows: Mask, reason: str) -> Notes:
@@ -102,4 +102,4 @@ def with_share_limits(
     lower, upper = proportion_limits(interval, p, se, df, n, confidence, simple_variances)
     table = with_figures(table, se=se, lower=lower, upper=upper)
     table = noted(table, (p < 0) | (p > 1), _OUTSIDE)
-    return noted(table, np.isnan(lower), _NO_LOGIT if interval == "logit" else _TOO_FEW)
+    return noted(table, np.isnan(lower), NO_LOGIT if interval == "logit" else _TOO_FEW)

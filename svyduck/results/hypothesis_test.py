@@ -7,7 +7,8 @@ import polars as pl
 
 from svyduck.engines.log import Log
 from svyduck.inference.hypotheses import TAILS, Evidence, Outcome
-from svyduck.results.display import Displayed, number
+from svyduck.results.display import number
+from svyduck.results.formatted import Reportable
 
 TEST_COLUMNS = ("statistic", "df", "denominator_df", "p_value")
 
@@ -24,7 +25,7 @@ class Poolable:
     """The categories that the evidence is about, where they may differ."""
 
 
-class HypothesisTest(Displayed):
+class HypothesisTest(Reportable):
     """A test, with its statistic on the F scale.
 
     Attributes:

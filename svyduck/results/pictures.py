@@ -1,7 +1,7 @@
 """The ways in which a table of estimates is plotted."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,57 @@ from svyduck.results.columns import labels_of
 from svyduck.results.context import Context
 from svyduck.results.display import p_value_text
 
+_MOST_PANELS = 12
+
 
 @dataclass(frozen=True)
 class Points:
     """Each row as a point between its limits."""
 
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
-        return plots.intervals(ax, chosen_terms(table, terms, {}), _axis(table, context))
+        table, axis = chosen_terms(table, terms, {}), _axis(table, context)
+        units = [name for name in ("term", "measure") if name in labels_of(table).columns]
+        parts = table.partition_by(units) if units and context.has_variables else [table]
+        if ax is not None or not 1 < len(parts) <= _MOST_PANELS:
+            return plots.Intervals.of(table, context.labels).draw(ax, axis)
+        return _in_panels([(part, axis) for part in parts])
+
+
+@dataclass(frozen=True)
+class Panels:
+    """A summary, with a panel for each variable."""
+
+    by: str | None
+    kinds: Mapping[str, str]
+
+    def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
+        labels, by = context.labels, self.by or "group"
+        groups = ["All" if group is None else labels.value(by, group) for group in table["group"]]
+        table = table.with_columns(group=pl.Series(groups)).rename({"variable": "term"})
+        title = "Characteristics" + (f", by {labels.variable(by)}" if self.by else "")
+        named = labels.with_given({"group": labels.variable(by)})
+        parts = []
+        for (name,), part in chosen_terms(table, terms, {}).group_by("term", maintain_order=True):
+            kind = self.kinds[str(name)].removesuffix("-sd")
+            what = None if kind == "share" else f"{kind.capitalize()} {labels.variable(str(name))}"
+            axis = plots.Axis(title, context.confidence, what, None, False, named)
+            parts.append((part if kind == "share" else part.drop("category"), axis))
+        if ax is None:
+            return _in_panels(parts)
+        if parts[1:]:
+            raise SvyduckError(
+                "Each variable needs Axes of its own. With ax=, choose one by terms=."
+            )
+        return plots.Intervals.of(parts[0][0], named).draw(ax, parts[0][1])
+
+
+def _in_panels(parts: list[tuple[pl.DataFrame, plots.Axis]]) -> Any:
+    """Only the first has the title, and is returned."""
+    each = [plots.Intervals.of(table, axis.labels) for table, axis in parts]
+    panels = plots.panels(7, [intervals.height for intervals in each])
+    for ax, intervals, (_, axis) in zip(panels, each, parts, strict=True):
+        intervals.draw(ax, axis if ax is panels[0] else replace(axis, title=""))
+    return panels[0]
 
 
 @dataclass(frozen=True)
@@ -36,7 +80,7 @@ class Forest:
         table = table.select("term", pl.exclude("term"))
         if context.is_exponentiated:
             table = self._with_references(table)
-        return plots.intervals(ax, table, _axis(table, context))
+        return plots.Intervals.of(table, context.labels).draw(ax, _axis(table, context))
 
     def _with_references(self, table: pl.DataFrame) -> pl.DataFrame:
         parts = []
@@ -108,5 +152,7 @@ def _axis(table: pl.DataFrame, context: Context) -> plots.Axis:
     null = float(nulls[0]) if "p_value" in table.columns and len(nulls) == 1 else None
     if context.is_exponentiated:
         null = float(np.exp(null or 0))
-    title, is_logarithmic = context.captions[0], context.is_exponentiated
-    return plots.Axis(title, context.confidence, context.scale_name, null, is_logarithmic)
+    title, name = context.title_for(table, context.labels), context.scale_name
+    return plots.Axis(
+        title, context.confidence, name, null, context.is_exponentiated, context.labels
+    )

@@ -2,14 +2,16 @@
 
 import textwrap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from svyduck.errors import SvyduckError
-from svyduck.results.columns import as_label_text, labels_as_text
+from svyduck.results.columns import labels_of
+from svyduck.results.labels import Labels
+from svyduck.results.sheets.sheet import printable
 
 MAX_ROWS = 400
 _MOST_SERIES = 6
@@ -27,6 +29,7 @@ class Axis:
     null: float | None
     """The value that they are tested against, which gets a line."""
     is_logarithmic: bool
+    labels: Labels = field(default_factory=Labels)
 
     def label(self, otherwise: str = "") -> str:
         return f"{self.name or otherwise or 'Estimate'}, with {100 * self.confidence:g}% limits"
@@ -40,8 +43,8 @@ class Axis:
         if self.is_logarithmic:
             ax.set(**{f"{along}scale": "log"})
             _tick_ratios(axis)
-        axis.set_label_text(label, **_TEXT)
-        ax.set_title(textwrap.fill(self.title, 60), **_TEXT)
+        axis.set_label_text(textwrap.fill(label, 60 if along == "x" else 45), **_TEXT)
+        ax.set_title(textwrap.fill(self.title, 56), fontsize=11, **_TEXT)
         ax.grid(axis=along, color="0.9")
         ax.set_axisbelow(True)
 
@@ -60,15 +63,20 @@ def _tick_ratios(axis: Any) -> None:
 
 
 def axes(ax: Any, width: float, height: float) -> Any:
-    if ax is not None:
-        return ax
+    return panels(width, [height])[0] if ax is None else ax
+
+
+def panels(width: float, heights: list[float]) -> list[Any]:
+    """A new figure, with Axes one below another."""
     try:
         from matplotlib import pyplot
     except ImportError:
         raise SvyduckError(
             "Plots need matplotlib. Install it, or svyduck's extra 'plot'."
         ) from None
-    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    figure = pyplot.figure(figsize=(width, sum(heights)), layout="constrained")
+    inner = [max(height - 0.9, 0.3) for height in heights]
+    return list(figure.subplots(len(heights), squeeze=False, height_ratios=inner)[:, 0])
 
 
 def check_size(table: pl.DataFrame) -> None:
@@ -87,63 +95,94 @@ def check_lines(count: int) -> None:
         )
 
 
-def names_of(labels: pl.DataFrame) -> list[str]:
-    return _joined(as_label_text(labels))
+def names_of(values: pl.DataFrame, labels: Labels | None = None) -> list[str]:
+    return _joined(_as_text(values, labels or Labels()))
 
 
-def _labels(table: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+def _as_text(values: pl.DataFrame, labels: Labels) -> pl.DataFrame:
+    def text(name: str, row: dict[str, Any]) -> str:
+        if name == "term":
+            return labels.variable(row[name]) if "[" not in row[name] else str(row[name])
+        return labels.value(row.get("term", name) if name == "category" else name, row[name])
+
+    rows = [[text(name, row) for name in row] for row in values.iter_rows(named=True)]
+    return pl.DataFrame(rows, dict.fromkeys(values.columns, pl.String), orient="row")
+
+
+def _labels(table: pl.DataFrame, names: Labels) -> tuple[pl.DataFrame, list[str]]:
     """As text, the columns that tell the rows apart, and the values that all rows share."""
     check_size(table)
-    labels = labels_as_text(table)
+    labels = _as_text(labels_of(table), names)
     varying = [series.name for series in labels if series.n_unique() > 1] or labels.columns[:1]
-    shared = [
-        labels[name][0] for name in ("term", "category") if name in {*labels.columns} - {*varying}
-    ]
-    shared += [f"q = {labels['q'][0]}"] if "q" in {*labels.columns} - {*varying} else []
+    constant = {*labels.columns} - {*varying}
+    shared = [labels[name][0] for name in ("term", "category", "measure") if name in constant]
+    shared += [f"q = {labels['q'][0]}"] if "q" in constant else []
     return labels.select(varying), shared
 
 
 def _joined(labels: pl.DataFrame) -> list[str]:
-    return [_short(row) for row in labels.rows()]
+    return [_wrapped(row) for row in labels.rows()]
 
 
-def _short(parts: Iterable[str]) -> str:
-    name = ", ".join(parts)
-    return name if len(name) <= 40 else f"{name[:39]}…"
+def _wrapped(parts: Iterable[str], width: int = 30) -> str:
+    return textwrap.fill(printable(", ".join(parts)), width)
 
 
-def intervals(ax: Any, table: pl.DataFrame, axis: Axis) -> Any:
-    """The last label gives the colours, if it has few values."""
-    labels, shared = _labels(table)
-    series, last = [""] * len(table), labels[:, -1]
-    if labels.width > 1 and last.n_unique() <= _MOST_SERIES:
-        series, labels = _joined(labels[:, -1:]), labels[:, :-1]
-    places = {row: place for place, row in enumerate(dict.fromkeys(labels.rows()))}
-    colours = list(dict.fromkeys(series))
-    ax = axes(ax, 7, 1.6 + len(places) * (0.15 + 0.13 * len(colours)))
-    estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
-    y, handles = np.array([places[row] for row in labels.rows()]), []
-    for k, colour in enumerate(colours):
-        in_series = np.array([key == colour for key in series])
-        at = y[in_series] + (k - (len(colours) - 1) / 2) * 0.7 / len(colours)
-        ax.hlines(at, lower[in_series], upper[in_series], color=f"C{k}")
-        handles += ax.plot(estimate[in_series], at, "o", color=f"C{k}", markersize=4.5)
-    if colours[1:]:
-        legend(ax, handles, colours, last.name)
-    ax.set_yticks(range(len(places)), _joined(labels.unique(maintain_order=True)), **_TEXT)
-    ax.set_ylim(len(places) - 0.5, -0.5)
-    names = [name for name in labels.columns if name != "term"]
-    if "category" in table.columns and shared:  # the axis shows shares, and not the variable
-        names, shared = [shared[0] if name == "category" else name for name in names], ["Share"]
-    ax.set_ylabel(_short(names), **_TEXT)
-    axis.draw(ax, "x", axis.label(", ".join(shared)))
-    return ax
+def _row_height(names: Iterable[str], least: float) -> float:
+    """In inches, so that wrapped labels do not meet."""
+    return max(least, 0.1 + 0.17 * max((name.count("\n") + 1 for name in names), default=1))
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Points between their limits. The last label gives the colours, if it has few values."""
+
+    table: pl.DataFrame
+    rows: pl.DataFrame
+    series: pl.Series | None
+    shared: list[str]
+
+    @classmethod
+    def of(cls, table: pl.DataFrame, names: Labels) -> "Intervals":
+        labels, shared = _labels(table, names)
+        if labels.width > 1 and labels[:, -1].n_unique() <= _MOST_SERIES:
+            return cls(table, labels[:, :-1], labels[:, -1], shared)
+        return cls(table, labels, None, shared)
+
+    @property
+    def height(self) -> float:
+        colours = 1 if self.series is None else self.series.n_unique()
+        return 1.1 + self.rows.n_unique() * _row_height(_joined(self.rows), 0.15 + 0.13 * colours)
+
+    def draw(self, ax: Any, axis: Axis) -> Any:
+        ax, table, shared = axes(ax, 7, self.height + 0.5), self.table, self.shared
+        series = np.array([""] * len(table) if self.series is None else self.series.to_list())
+        places = {row: place for place, row in enumerate(dict.fromkeys(self.rows.rows()))}
+        colours = list(dict.fromkeys(series.tolist()))
+        estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
+        y, handles = np.array([places[row] for row in self.rows.rows()]), []
+        for k, colour in enumerate(colours):
+            in_series = series == colour
+            at = y[in_series] + (k - (len(colours) - 1) / 2) * 0.7 / len(colours)
+            ax.hlines(at, lower[in_series], upper[in_series], color=f"C{k}")
+            handles += ax.plot(estimate[in_series], at, "o", color=f"C{k}", markersize=4.5)
+        if self.series is not None:
+            legend(ax, handles, colours, axis.labels.variable(self.series.name))
+        ax.set_yticks(range(len(places)), [_wrapped(row) for row in places], **_TEXT)
+        ax.set_ylim(len(places) - 0.5, -0.5)
+        names = [axis.labels.variable(name) for name in self.rows.columns if name != "term"]
+        if "category" in table.columns and shared:  # the axis shows shares, and not the variable
+            names, shared = [shared[0] if name == "category" else name for name in names], ["Share"]
+        ax.set_ylabel(_wrapped(names, max(int(11 * (self.height - 1)), 12)), **_TEXT)
+        axis.draw(ax, "x", axis.label(", ".join(shared)))
+        return ax
 
 
 def sections(ax: Any, tables: Mapping[str, pl.DataFrame], axis: Axis) -> Any:
     """Each table's rows under its heading."""
     height = sum(len(table) + 1 for table in tables.values())
-    ax, ticks, place = axes(ax, 7, 1.6 + 0.28 * height), dict[int, str](), 0
+    names = [name for table in tables.values() for name in names_of(labels_of(table), axis.labels)]
+    ax, ticks, place = axes(ax, 7, 1.6 + _row_height(names, 0.28) * height), dict[int, str](), 0
     for heading, table in tables.items():
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
         style = {"weight": "bold", "va": "center", "bbox": backing, **_TEXT}
@@ -151,12 +190,12 @@ def sections(ax: Any, tables: Mapping[str, pl.DataFrame], axis: Axis) -> Any:
         y = place + 1 + np.arange(len(table))
         ax.hlines(y, table["lower"].to_numpy(), table["upper"].to_numpy(), color="C0")
         ax.plot(table["estimate"].to_numpy(), y, "o", color="C0", markersize=4.5)
-        labels = labels_as_text(table)
+        labels = _as_text(labels_of(table), axis.labels)
         ticks |= dict(zip(y.tolist(), _joined(labels), strict=True))
         place += len(table) + 1
     ax.set_yticks(list(ticks), list(ticks.values()), **_TEXT)
     ax.set_ylim(height - 0.4, -0.7)
-    ax.set_ylabel(_short(labels.columns), **_TEXT)
+    ax.set_ylabel(_wrapped(map(axis.labels.variable, labels.columns)), **_TEXT)
     axis.draw(ax, "x", axis.label())
     return ax
 
@@ -164,7 +203,8 @@ def sections(ax: Any, tables: Mapping[str, pl.DataFrame], axis: Axis) -> Any:
 def bands(ax: Any, table: pl.DataFrame, x: str, axis: Axis) -> Any:
     """A line within its limits for each combination of the other labels."""
     table = table.sort(x, maintain_order=True)
-    others = [series for series in labels_as_text(table).drop(x) if series.n_unique() > 1]
+    texts = _as_text(labels_of(table).drop(x), axis.labels)
+    others = [series for series in texts if series.n_unique() > 1]
     series = _joined(pl.DataFrame(others)) if others else [""] * len(table)
     names = list(dict.fromkeys(series))
     check_lines(len(names))
@@ -177,13 +217,17 @@ def bands(ax: Any, table: pl.DataFrame, x: str, axis: Axis) -> Any:
         ax.fill_between(at, lower, upper, color=f"C{k}", alpha=0.2, linewidth=0)
         handles += ax.plot(at, estimate, color=f"C{k}", marker="o" if len(at) < 12 else "")
     if others:
-        legend(ax, handles, names, _short(other.name for other in others))
-    ax.set_xlabel(x, **_TEXT)
+        legend(ax, handles, names, ", ".join(axis.labels.variable(other.name) for other in others))
+    ax.set_xlabel(axis.labels.variable(x), **_TEXT)
     axis.draw(ax, "y", axis.label())
     return ax
 
 
 def legend(ax: Any, handles: list[Any], names: list[str], title: str | None = None) -> None:
+    names, title = (
+        [_wrapped([n.replace("\n", " ")], 20) for n in names],
+        _wrapped([title or ""], 20),
+    )
     drawn = ax.legend(
         handles, names, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
     )
@@ -192,7 +236,7 @@ def legend(ax: Any, handles: list[Any], names: list[str], title: str | None = No
 
 
 def box(ax: Any, table: pl.DataFrame) -> Any:
-    labels, _ = _labels(table)
+    labels, _ = _labels(table, Labels())
     ax = axes(ax, 7, max(4, 0.25 * len(table)))
     rate, n = table["estimate"].to_numpy(), table["n"].to_numpy()
     middle, style = np.cumsum(n) - n / 2, {"edgecolor": "white", "linewidth": 1}
@@ -204,7 +248,7 @@ def box(ax: Any, table: pl.DataFrame) -> Any:
     ax.set_yticks(_spread(middle, 0.045 * n.sum() / max(1, len(n) / 16)), names, **_TEXT)
     ax.tick_params(axis="y", length=0)
     ax.set(xlim=(0, 1), ylim=(n.sum(), 0), xlabel="Weighted share", title="Response rates")
-    ax.set_ylabel(_short(name for name in labels.columns if name != "term"), **_TEXT)
+    ax.set_ylabel(_wrapped(name for name in labels.columns if name != "term"), **_TEXT)
     ax.xaxis.set_major_formatter("{x:.0%}")
     legend(ax, handles, ["response", "nonresponse"])
     return ax
@@ -230,7 +274,7 @@ def windmill(ax: Any, table: pl.DataFrame, rho: float, share: float) -> Any:
         order = slice(None, None, 1 - 2 * k)  # the second variable has x and y exchanged
         ax.plot(*[ends, rho * ends][order], color=colour, linewidth=1)
         ax.plot(*[scores, rho * scores][order], "o", color=colour)
-        names = _joined(part[:, 1:2])
+        names = names_of(part[:, 1:2])
         # Names stand at the edge, where those of neighbouring scores can be moved apart.
         for name, score, place in zip(names, scores, _spread(scores, reach / 14), strict=True):
             ax.annotate(

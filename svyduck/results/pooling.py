@@ -137,6 +137,8 @@ def _further_columns(
                 columns[name] = np.where(simple > 0, total / simple, np.nan)
         elif name not in pooled.columns and dtype.is_integer():
             columns[name] = _stacked(tables, name).min(axis=0)
+        elif name not in pooled.columns and dtype.is_float():
+            columns[name] = _stacked(tables, name).mean(axis=0)
     return columns
 
 
@@ -158,6 +160,7 @@ def _pooled_context(parts: _Imputations, dfs: Array, share: Array) -> Context:
         if any(s is None for s in simple)
         else np.mean(np.array(simple), axis=0),
         layout=None,
+        groups=first.group_count,
         pooled_title=None,
     )
 
@@ -176,6 +179,14 @@ def _joint_log(logs: list[Log]) -> Log:
     joint = sum(logs, Log())
     once = {id(statement): statement for statement in joint.statements}
     return replace(joint, statements=tuple(once.values()))
+
+
+def pool_tests(tests: Sequence[HypothesisTest | SvyduckError]) -> HypothesisTest:
+    """It raises the first reason that an imputation has none."""
+    for test in tests:
+        if isinstance(test, SvyduckError):
+            raise test
+    return _pool_tests([test for test in tests if isinstance(test, HypothesisTest)])
 
 
 def _pool_tests(tests: list[HypothesisTest]) -> HypothesisTest:
@@ -208,9 +219,7 @@ def _pool_tests_by_group(results: list[TestsByGroup]) -> TestsByGroup:
     pooled: list[HypothesisTest | SvyduckError] = []
     for group in groups.rows():
         own = [tests.get(group, absent) for tests in each]
-        reason = next((test for test in own if isinstance(test, SvyduckError)), None)
-        tests = [test for test in own if isinstance(test, HypothesisTest)]
-        pooled.append(reason or or_reason(partial(_pool_tests, tests)))
+        pooled.append(or_reason(partial(pool_tests, own)))
     captions = _joint_captions([result._captions for result in results])
     log = _joint_log([result._log for result in results])
     return TestsByGroup(results[0]._hypothesis, groups, pooled, captions, log)

@@ -36,6 +36,8 @@ def context_of(logarithms: Context) -> Context:
         is_exponentiated=True,
         picture=logarithms.picture,
         ratio_name=None,
+        coefficients=logarithms.coefficients,
+        groups=logarithms.group_count,
         scale_name=logarithms.ratio_name,
     )
 

@@ -41,7 +41,7 @@ class Steps:
         *by, time = labels_of(table).columns
         lines = table.partition_by(by, as_dict=True) if by else {(): table}
         plots.check_lines(len(lines))
-        at_risk = self.at_risk
+        at_risk, labels = self.at_risk, context.labels
         keys = (at_risk.groups.rows() or [()]) if at_risk else []
         ax, handles = plots.axes(ax, 7, 4.5 + 0.2 * len(keys)), []
         for k, (key, line) in enumerate(lines.items()):
@@ -49,11 +49,13 @@ class Steps:
             if at_risk and self.has_every_step and len(line):
                 line = _extended(line, at_risk.origin, at_risk.ends[[keys.index(key)]])
             handles.append(self._line(ax, line, f"C{k}"))
-        names = plots.names_of(table.select(by).unique(maintain_order=True)) if by else [""]
+        names = plots.names_of(table.select(by).unique(maintain_order=True), labels) if by else [""]
         if by:
-            plots.legend(ax, handles, names, ", ".join(by))
-        ax.set_xlabel(self.time, parse_math=False)
-        axis = plots.Axis(context.captions[0], context.confidence, "Survival", None, False)
+            plots.legend(ax, handles, names, ", ".join(map(labels.variable, by)))
+        ax.set_xlabel(labels.variable(self.time), parse_math=False)
+        axis = plots.Axis(
+            context.title_for(table, labels), context.confidence, "Survival", None, False
+        )
         axis.draw(ax, "y", axis.label())
         if at_risk:
             _write_counts(ax, at_risk, [keys.index(key) for key in lines if key in keys])

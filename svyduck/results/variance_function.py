@@ -10,13 +10,13 @@ import polars as pl
 from svyduck.errors import ConvergenceError, SvyduckError, check_choice, is_number
 from svyduck.inference.arrays import Array
 from svyduck.results import plots
-from svyduck.results.display import Displayed
 from svyduck.results.estimates import Estimates
+from svyduck.results.formatted import Reportable
 
 _MODELS = {"log": "log CV = A + B·log X", "power": "CV = A·X^B"}
 
 
-class VarianceFunction(Displayed):
+class VarianceFunction(Reportable):
     """A curve for the coefficient of variation of an estimate X, for each group of estimates."""
 
     def __init__(self, points: pl.DataFrame, model: str, groups: list[str], left_out: int) -> None:

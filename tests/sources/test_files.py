@@ -277,7 +277,7 @@ def test_stacked_years_may_differ(tmp_path):
 def test_decimals_dictionaries_and_dates_as_weights_keys_and_groups(tmp_path, survey):
     frame = survey.frame.with_columns(pl.col("w").round(2))
     typed = frame.with_columns(
-        pl.col("w", "u1", "event").cast(pl.Decimal(9, 2)),
+        pl.col("w", "u1", "event").cast(pl.String).cast(pl.Decimal(9, 2)),
         pl.col("group").cast(pl.Categorical),
         h1=pl.col("h1").cast(pl.Date),
     )

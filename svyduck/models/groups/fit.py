@@ -30,6 +30,7 @@ from svyduck.models.groups.errors import Errors
 from svyduck.models.groups.tests import TestsWithin, differences_between, notes_in_each
 from svyduck.models.pooled import require_same_coding
 from svyduck.models.term_tests import Hypothesis, Part, find_places, hypothesis_label
+from svyduck.results.coefficient_rows import CoefficientNames
 from svyduck.results.columns import beside, crossed, estimate_columns
 from svyduck.results.context import Context, Layout
 from svyduck.results.contrasts import as_nulls
@@ -186,8 +187,9 @@ class GroupedFit(Fit):
         ]
 
     def _drawn(self, context: Context, table: pl.DataFrame) -> Context:
-        names = table["term"][: self._size].to_list()
-        return replace(context, picture=Subgroups(names_by_term(self._terms, names), self._p_value))
+        names = names_by_term(self._terms, table["term"][: self._size].to_list())
+        picture = Subgroups(names, self._p_value)
+        return replace(context, picture=picture, coefficients=CoefficientNames(names))
 
     def _p_value(self, name: str) -> float:
         return self.homogeneity(name).p_value

@@ -23,7 +23,7 @@ from svyduck.models.term_tests import score_test
 from svyduck.results.columns import labels_of
 from svyduck.results.estimates import Estimates
 from svyduck.results.hypothesis_test import TEST_COLUMNS, HypothesisTest
-from svyduck.results.pooling import pool_results
+from svyduck.results.pooling import pool_tests
 from svyduck.results.tests_by_group import or_reason
 
 
@@ -74,7 +74,8 @@ class Cox(Fit):
             if tail != TAILS[0]:
                 self._refuse_pooled(f"tail={tail!r}", "They use D1. Leave it out.")
             return {
-                term: or_reason(partial(_pooled, [own[term] for own in each])) for term in each[0]
+                term: or_reason(partial(pool_tests, [own[term] for own in each]))
+                for term in each[0]
             }
         model = self._cox("test_proportional")
         return {
@@ -95,15 +96,6 @@ def _tested(
         raise departures
     outcome, poolable = score_test(departures, df, tail)
     return HypothesisTest(term, outcome, [], Log(), poolable, departures.variance.note)
-
-
-def _pooled(tests: list[HypothesisTest | SvyduckError]) -> HypothesisTest:
-    for test in tests:
-        if isinstance(test, SvyduckError):
-            raise test
-    return pool_results(
-        [test for test in tests if isinstance(test, HypothesisTest)], of_design=True
-    )
 
 
 class GroupedCox(GroupedFit, Cox):

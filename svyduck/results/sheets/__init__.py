@@ -1,0 +1,1 @@
+"""Tables as a reader sees them, and the files that they are saved as."""
