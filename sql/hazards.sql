@@ -10,15 +10,16 @@
 {% set sets = (by + ["risk_set"]) | commas %}
 WITH at_risk AS (
   SELECT *, sum(censored + failing - entering) OVER falling AS at_risk
+  {% if is_summed %}
+  FROM {{ flows }}
+  {% else %}
   FROM (
-    SELECT {{ sets }}, slot,
-      {% for name in ["censored", "failing", "entering"] %}
-      sum(CASE WHEN move = {{ loop.index0 }} THEN risks ELSE 0 END) AS {{ name }},
-      {% endfor %}
-      sum(events) AS events, sum(tied) AS tied, coalesce(max(tilt), 0) AS tilt
+    SELECT {{ sets }}, slot, sum(censored) AS censored, sum(failing) AS failing,
+      sum(entering) AS entering, sum(events) AS events, sum(tied) AS tied, max(tilt) AS tilt
     FROM {{ flows }}
     GROUP BY {{ sets }}, slot
   )
+  {% endif %}
   WINDOW falling AS (PARTITION BY {{ sets }} ORDER BY slot DESC ROWS UNBOUNDED PRECEDING)
 ),
 {% if efron %}
@@ -39,7 +40,7 @@ shared AS (
 ),
 {% endif %}
 each_slot AS (
-  SELECT {{ sets }}, slot, at_risk, censored, failing, entering, tilt * events AS events,
+  SELECT {{ sets }}, slot, at_risk, censored, failing, entering, coalesce(tilt * events, 0) AS events,
     {% if efron %}
     CASE WHEN tied > 0 THEN coalesce(mean_log, ln(at_risk)) ELSE 0 END AS mean_log,
     CASE WHEN tied > 0 THEN tilt * events * coalesce(a0, 1 / at_risk) ELSE 0 END AS hazard,

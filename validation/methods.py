@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import polars as pl
+import truths
 from population import FEW_STRATA, LARGE, SMALL, Population
 
 import svyduck as sd
@@ -138,6 +139,66 @@ def tables(draw):
     yield "log-linear, Wald", size(fit.test("arm:band", method="wald"))
 
 
+def margins(draw):
+    fit = draw.design().glm(MODEL, family="binomial")
+    yield "predictive margin", limits(fit.margins({"group": [4]}), truths.margin())
+    fit = draw.design().glm(f"sick ~ rcs(x, {truths.KNOTS})", family="binomial")
+    curve = fit.curve("x", at=truths.CURVE_AT, reference=truths.CURVE_FROM)
+    yield "a point on a spline", limits(curve, truths.curve())
+
+
+def outcomes(draw):
+    design, (slope, theta) = draw.design(), truths.negative_binomial()
+    yield "multinomial slope", limits(design.multinomial("level ~ x"), truths.multinomial(), 5)
+    yield "ordinal slope", limits(design.ordinal("level ~ x"), truths.ordinal())
+    fit = design.glm("visits ~ x", family="negative-binomial")
+    yield "negative binomial slope", limits(fit, slope, 1)
+    yield "negative binomial θ", limits(fit, theta, 2)
+
+
+def cox(draw):
+    # In the population, arm has no effect at any time, so the slope is that of x alone.
+    fit = draw.design().cox("Surv(time, died) ~ x + arm", ties="breslow")
+    yield "Cox slope", limits(fit, truths.cox())
+    p_value = fit.test_proportional().filter(term="arm")["p_value"].item()
+    yield "proportional hazards", Trial("test", p_value < 0.05)
+
+
+def kaplan_meier(draw):
+    curves = draw.design().survival("time", "died", at=truths.TIME)
+    yield "Kaplan-Meier survival", limits(curves, truths.kaplan_meier()[0])
+    yield "median survival time", limits(curves.quantile(0.5), truths.kaplan_meier()[1])
+
+
+POOR = "avg(income < 0.6 * median(income))"
+
+
+def incomes(draw):
+    truth = truths.incomes()
+    found = draw.design().inequality("income", ["gini", "s80s20"])
+    yield "Gini", limits(found, truth["gini"])
+    yield "quintile share ratio", limits(found, truth["s80s20"], 1)
+    rate = draw.design().poverty("income", "0.6 * median(income)")
+    yield "poverty rate, at 60% of the median", limits(rate, truth["rate"])
+
+
+def pooled_test(draw):
+    designs = _with_nonresponse(draw).impute("y", by=["group", "band"], seed=draw.number)
+    yield "pooled over 5 imputations", size(sd.pool(designs).glm("y ~ arm").test("arm"))
+
+
+def replicates(draw):
+    fit = draw.design().replicate("jackknife").glm("sick ~ x + C(group)", family="binomial")
+    yield "logistic slope, jackknife", limits(fit, draw.population.logit[1], 1)
+    design = draw.design().replicate("bootstrap", count=80, seed=draw.number)
+    yield (
+        "poverty rate, 80 bootstrap replicates",
+        limits(design.estimate(POOR), truths.incomes()["rate"]),
+    )
+
+
 _ONCE = (descriptive, logistic, probit, inverted, r_squared, assisted, adjusted, raking)
 METHODS = {method.__name__: (method, LARGE) for method in (*_ONCE, imputation, two_phase, tables)}
 METHODS |= {"logistic_small": (logistic, SMALL), "assisted_few": (assisted, FEW_STRATA)}
+_LATER = (margins, outcomes, cox, kaplan_meier, incomes, pooled_test, replicates)
+METHODS |= {method.__name__: (method, LARGE) for method in _LATER}

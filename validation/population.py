@@ -49,6 +49,15 @@ def _people() -> pl.DataFrame:
         sex=random.integers(0, 2, n),
         chance=0.12 + 0.12 * sick + 0.3 * special.expit((y - y.mean()) / 2),
     )
+    more = np.random.default_rng(1)
+    lifetime, followed = more.exponential(np.exp(-0.6 * x - effect / 2)), more.uniform(0.2, 1, n)
+    one = one.with_columns(
+        time=np.minimum(lifetime, followed),
+        died=lifetime < followed,
+        level=np.searchsorted([0.3, 1.3, 2.5], 0.8 * x + effect + more.logistic(size=n)),
+        visits=more.poisson(np.exp(0.4 * x + effect / 3) * more.gamma(2, 0.5, n)),
+        income=np.exp(y / 12 + more.normal(0, 0.45, n)),
+    )
     twins = [one.with_columns(arm=arm ^ bool(k), psu=2 * pair + k) for k in (0, 1)]
     return pl.concat(twins).drop("pair").sort("psu", maintain_order=True)
 

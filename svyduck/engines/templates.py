@@ -92,7 +92,7 @@ def layered(rows: str, layers: Iterable[dict[str, str]]) -> str:
             rows = f"({render('look_up', rows=rows, **layer.parts)})"
         elif isinstance(layer, Joined):
             rows = f"({render('joined', rows=rows, **layer.parts)})"
-        elif isinstance(layer, Without):
+        elif isinstance(layer, Without) and layer.names:
             rows = f"(SELECT * EXCLUDE ({', '.join(layer.names)}) FROM {rows})"
         elif layer:
             rows = select(rows, layer, keep=True)

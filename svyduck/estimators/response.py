@@ -12,15 +12,24 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.errors import DesignError, SvyduckError
 from svyduck.results import plots
+from svyduck.results.cells import withheld
 from svyduck.results.estimates import Estimates
 from svyduck.results.figures import Figures
+from svyduck.results.labels import GivenLabels
 from svyduck.weighting.nonresponse import unknown_response
 
 
 class ResponseRates(Estimates):
     """Weighted shares of each class that responded."""
 
-    def plot(self, *, terms: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        *,
+        terms: str | Sequence[str] | None = None,
+        labels: GivenLabels | None = None,
+        title: str | None = None,
+        ax: Any = None,
+    ) -> Any:
         """The box plot: a layer for each class, as high as its sample and divided at its rate.
 
         >>> design.response_rates("visits > 0", by="race").plot().get_title()
@@ -28,7 +37,10 @@ class ResponseRates(Estimates):
         """
         if terms is not None:
             raise SvyduckError("Response rates have one term. Leave terms= out.")
-        return plots.box(ax, self._table)
+        shown = self._context.labels.with_given(labels)
+        return plots.box(
+            ax, withheld(self._table), shown, "Response rates" if title is None else title
+        )
 
 
 class ResponseEstimation(Estimation):

@@ -21,7 +21,7 @@ from svyduck.results.hypothesis_test import HypothesisTest, Poolable
 from svyduck.results.tests_by_group import or_reason
 
 # Small covariances are had in one statement, of which only the diagonal blocks are used.
-_MOST_AT_ONCE = 150
+_MOST_AT_ONCE = 40
 _MOST_CELLS = 2_000
 
 
@@ -60,7 +60,8 @@ def _compared(summary: SummaryTotals, variable: Summarized, groups: list[int]) -
     """Each cell's share of the table, or each group's mean less the first's."""
     entries = summary.entries(variable)
     if variable.coded:
-        return [summary.total(e, g) / summary.size(variable) for e in entries for g in groups]
+        size = summary.size(variable)
+        return [summary.total(e, g) / size for e in entries for g in groups]
     first, *others = (summary.total(entries[0], g) / summary.size(variable, g) for g in groups)
     return [other - first for other in others]
 

@@ -27,7 +27,7 @@ from svyduck.results.figures import NO_LOGIT, with_share_limits
 from svyduck.totals.products import moments
 from svyduck.totals.vector import Block, Factor, RowVector, look_up
 
-_MOST_GROUPS, _MOST_ROWS = 100, 20_000
+_MOST_GROUPS, _MOST_ROWS = 100, 5_000
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,8 @@ class SummaryTotals:
             self._entries[variable.name] = tally.totals(
                 "1" if factors else variable.column, factors=factors
             )
-            self._sizes[variable.name] = tally.totals("1", variable.known)[0]
+            if not factors:
+                self._sizes[variable.name] = tally.totals("1", variable.known)[0]
         self._counts = [tally.count(variable.known) for variable in asked.variables]
         totals = tally.run(self._sample, self._rows, ["own_code"])
         assert isinstance(totals, CellTotals)
@@ -132,6 +133,8 @@ class SummaryTotals:
         return add(leaf(g * size + entry) for g in (groups if group is None else [group]))
 
     def size(self, variable: Summarized, group: int | None = None) -> Node:
+        if variable.coded:
+            return add(self.total(entry, group) for entry in self.entries(variable))
         return self.total(self._sizes[variable.name], group)
 
     def entries(self, variable: Summarized) -> list[int]:
@@ -192,14 +195,12 @@ class SummaryTotals:
         return [None, *groups.categories.subset(self._codes.tolist()).labels] if groups else [None]
 
     def _statistics(self) -> AcrossGroups:
-        return AcrossGroups(
-            [
-                self.total(entry, group) / self.size(variable, group)
-                for variable in self.asked.variables
-                for entry in self.entries(variable)
-                for group in self._columns
-            ]
-        )
+        nodes = []
+        for variable in self.asked.variables:
+            sizes = {group: self.size(variable, group) for group in self._columns}
+            for entry in self.entries(variable):
+                nodes += [self.total(entry, group) / size for group, size in sizes.items()]
+        return AcrossGroups(nodes)
 
     def _with_everyone(self) -> tuple[Integers, Array]:
         """n and df, by column and variable."""

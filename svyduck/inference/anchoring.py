@@ -67,8 +67,13 @@ class Approach:
     optimum: Optimum | None = None
 
 
-def approach(whole: Objective, subsample: Objective, start: Array, reported: Array) -> Approach:
-    """`reported` maps θ to the coefficients whose standard errors must be right."""
+def approach(
+    whole: Objective, subsample: Objective, start: Array, reported: Array, own_error: float = 0.0
+) -> Approach:
+    """`reported` maps θ to the coefficients whose standard errors must be right.
+
+    If a pass itself leaves those with a relative `own_error`, no less than that is aimed at.
+    """
     theta, best, carried = start, Approach(start), None
     least, previous = np.inf, np.inf
     for _ in range(_MOST_PASSES):
@@ -90,7 +95,7 @@ def approach(whole: Objective, subsample: Objective, start: Array, reported: Arr
         if carried is not None and size < _LAST_MOVEMENT:
             # The last carry shows how well the subsample stands in, and the error goes by the step.
             error = _change_in_errors(carried, here.information, reported) * size / previous
-            if error < _IN_STANDARD_ERRORS:
+            if error < max(_IN_STANDARD_ERRORS, own_error):
                 return Approach(theta, ahead)
         theta, carried, previous = ahead.theta, ahead.information, size
     return best

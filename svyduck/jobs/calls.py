@@ -16,6 +16,7 @@ from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.jobs.document import Node
 from svyduck.jobs.syntax import JobError
 from svyduck.models.fit import Fit
+from svyduck.results.summary import Summary
 from svyduck.sources.database import database_table
 from svyduck.sources.files import read
 from svyduck.sources.query import query
@@ -65,6 +66,8 @@ def parts_of(value: object) -> Iterator[Call | Reference]:
 @cache
 def methods(kind: type) -> dict[str, Callable[..., Any]]:
     members = inspect.getmembers(kind, inspect.isfunction)
+    if issubclass(kind, Summary):  # in Python its tests are an attribute
+        members.append(("tests", vars(Summary)["tests"].fget))
     return {name: method for name, method in members if name[0] != "_" and name not in _PYTHON_ONLY}
 
 

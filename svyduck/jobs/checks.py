@@ -44,6 +44,12 @@ class Check:
         message = f"{len(failing):,} of {len(table):,} rows have {fault}; the first is {first}"
         return Finding(self.name, self.severity, len(failing), message)
 
+    def failing_rows(self, table: pl.DataFrame) -> list[int]:
+        faulty = self._fault(table.columns)[0]
+        if set(faulty.meta.root_names()) - set(table.columns):
+            return []
+        return table.select(faulty.fill_null(True)).to_series().arg_true().to_list()
+
     def _fault(self, columns: list[str]) -> tuple[pl.Expr, str]:
         """Which rows fail, and what they have."""
         if self.name == "max_cv":

@@ -111,7 +111,7 @@ def sql(
     failed = False
     with _opened(job, var, [*(names or []), *(select or [])]) as (parsed, chosen):
         evaluator = Evaluator(parsed)
-        for analysis in (other for other in chosen if other.weights_file is None):
+        for analysis in (other for other in chosen if other.own_file is None):
             with recording() as sessions:
                 try:
                     evaluator.result(analysis.name)

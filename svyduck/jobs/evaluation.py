@@ -125,7 +125,11 @@ class Evaluator:
     def _compute(self, analysis: Analysis) -> Any:
         calls = analysis.calls[len(_steps(analysis)) :]
         if not isinstance(analysis.start, Call):
-            return self._chain(self.value(analysis.start), calls)[0]
+            earlier = self.value(analysis.start)
+            if calls[0].name != "compare":
+                return self._chain(earlier, calls)[0]
+            named = dict(zip((parent.name for parent in analysis.start), earlier, strict=True))
+            return self._chain([self._invoke(calls[0], named)], calls[1:])[0]
         designs = self._design(analysis)
         if (key := _asked(analysis, calls[0])) not in self._answers:
             return self._chain(designs, calls)[0]
@@ -164,7 +168,7 @@ class Evaluator:
                 given = arguments.pop(name)
                 ordered += given if parameter.kind is parameter.VAR_POSITIONAL else [given]
         # The job knows the class that a method returns, but the result may be of a subclass.
-        is_method = bool(target) and isinstance(target[0], Displayed)
+        is_method = bool(target) and isinstance(target[0], Displayed) and call.name != "tests"
         function = (
             getattr(type(target[0]), call.name, call.function) if is_method else call.function
         )
@@ -178,7 +182,7 @@ class Evaluator:
 
 def reading_of(analysis: Analysis) -> str | None:
     """Text that is the same for analyses that can share a reading, or None if it cannot share."""
-    if not isinstance(analysis.start, Call) or analysis.weights_file is not None:
+    if not isinstance(analysis.start, Call) or analysis.own_file is not None:
         return None
     steps = _steps(analysis)
     while steps and steps[-1].name in ("where", "assign"):

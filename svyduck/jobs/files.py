@@ -64,7 +64,7 @@ class JobFiles:
     def check_target(self, analysis: Analysis, is_ours: bool) -> None:
         """`is_ours` says that what is there now is what this analysis last wrote."""
         location = self._job.location(analysis)
-        if analysis.weights_file is not None:
+        if analysis.own_file is not None:
             fault = self._fault_of_weights(analysis, is_ours or is_weights_file(location))
             advice = "Give another path."
         elif isinstance(self._job.output, DatabaseOutput):
@@ -115,7 +115,7 @@ class JobFiles:
         return [
             other.name
             for other in self._job.analyses.values()
-            if other is not reader and other.weights_file and inputs.includes(other.weights_file)
+            if other is not reader and other.own_file and inputs.includes(other.own_file)
         ]
 
     def _inputs(self, calls: Iterable[Call]) -> Inputs:

@@ -9,6 +9,7 @@ from typing import Any
 from svyduck.api.designs import Design, PPSDesign, ReplicateDesign
 from svyduck.api.pooling import pool
 from svyduck.api.presets import preset, preset_options
+from svyduck.api.publishing import compare
 from svyduck.api.survey import Survey
 from svyduck.errors import SvyduckError, suggestion
 from svyduck.jobs.calls import Call, Reference, methods, parameters, parts_of, read_call, returned
@@ -20,7 +21,7 @@ from svyduck.results.estimates import Estimates
 from svyduck.results.variance_function import gvf
 
 JOB_FORMAT = 1
-COMBINERS: dict[str, Callable[..., Any]] = {"pool": pool, "gvf": gvf}
+COMBINERS: dict[str, Callable[..., Any]] = {"pool": pool, "gvf": gvf, "compare": compare}
 STEPS = {
     name: method
     for name, method in methods(Survey).items()
@@ -42,10 +43,12 @@ class Analysis:
     checks: list[Check]
     kind: type = field(repr=False)
     line: int = field(repr=False)
+    title: str = field(repr=False)
+    description: str = field(repr=False)
 
     @property
-    def weights_file(self) -> Path | None:
-        """Where it writes weights, if it does that instead of giving a table."""
+    def own_file(self) -> Path | None:
+        """Where it writes weights or saves a result, if it does that instead of giving a table."""
         if self.kind is not type(None):
             return None
         return Path(self.calls[-1].arguments["path"])
@@ -60,9 +63,11 @@ class Job:
     output: Output
     design_calls: list[Call]
     """Every design's constructor and steps, whether or not an analysis uses it."""
+    title: str
+    description: str
 
     def location(self, analysis: Analysis) -> Path:
-        return analysis.weights_file or self.output.location(analysis.name)
+        return analysis.own_file or self.output.location(analysis.name)
 
     def calls_behind(self, analysis: Analysis) -> Iterator[Call]:
         """Its own calls and sources, and those of the analyses that it goes on from."""
@@ -74,7 +79,7 @@ class Job:
 
 
 def read_job(path: Path, variables: Mapping[str, str]) -> Job:
-    keys = ("version", "vars", "engine", "designs", "analyses", "output")
+    keys = ("version", "title", "description", "vars", "engine", "designs", "analyses", "output")
     document = load(path, variables).mapping("a job", keys)
     if (version := document.get("version")) and str(version.value) != str(JOB_FORMAT):
         raise JobError(
@@ -89,7 +94,19 @@ def read_job(path: Path, variables: Mapping[str, str]) -> Job:
         constructor, steps = reader.design(name, node.line)
         design_calls += [constructor, *_read_calls(Survey, False, _where_last(steps))[0]]
     analyses = {name: reader.analysis(name, node.line) for name, node in reader.analyses.items()}
-    return Job(path, analyses, read_output(document.get("output")), design_calls)
+    output = read_output(document.get("output"))
+    return Job(path, analyses, output, design_calls, *_wording(document))
+
+
+def _wording(keys: dict[str, Node]) -> tuple[str, str]:
+    """Takes out the title and the description."""
+    texts = []
+    for key in ("title", "description"):
+        node = keys.pop(key, None)
+        if node and isinstance(node.value, dict | list):
+            raise JobError(node.line, f"{key} must be text. Put quotes round it.")
+        texts.append("" if node is None or node.value is None else str(node.value).strip())
+    return texts[0], texts[1]
 
 
 class _Reader:
@@ -162,7 +179,7 @@ class _Reader:
             )
         keys = node.mapping(f"the analysis {name!r}")
         design, earlier, checks = (keys.pop(key, None) for key in ("design", "from", "checks"))
-        entries = _flattened(keys)
+        wording, entries = _wording(keys), _flattened(keys)
         start: Call | list[Reference]
         if design and not earlier:
             start, steps = self.design(str(design.value), design.line)
@@ -195,9 +212,10 @@ class _Reader:
             if isinstance(part, Reference):
                 self.analysis(part.name, part.line)
         chosen = read_checks(checks) if checks else []
-        return Analysis(
-            name, str(design.value) if design else None, start, calls, chosen, kind, node.line
-        )
+        if any(call.name == "compare" for call in (calls[1:] if earlier else calls)):
+            raise JobError(node.line, "compare comes straight after from, which lists the fits.")
+        named = str(design.value) if design else None
+        return Analysis(name, named, start, calls, chosen, kind, node.line, *wording)
 
 
 def _flattened(entries: dict[str, Node]) -> _Entries:
@@ -229,7 +247,7 @@ def _read_calls(kind: type, many: bool, entries: _Entries) -> tuple[list[Call], 
             after = (
                 f"what {calls[-1].name} gives" if calls and kind is not Survey else "an analysis"
             )
-            raise unknown_key(node, key, after, [*known, "checks", "steps"])
+            raise unknown_key(node, key, after, [*known, "checks", "steps", "title", "description"])
         supplied = list(parameters(known[key]))[:1] if key in COMBINERS else []
         calls.append(read_call(key, known[key], node, supplied))
         kind, listed = (kind, False) if key == "pool" else returned(known[key], kind)

@@ -4,7 +4,7 @@ import hashlib
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import duckdb
@@ -15,11 +15,11 @@ from svyduck.errors import SvyduckError, lack_of_room, suggestion
 from svyduck.expressions.quoting import identifier, string
 from svyduck.jobs.document import Node
 from svyduck.jobs.syntax import JobError
+from svyduck.results.sheets.saving import kind_of, write_frame
 
 _FORMATS = ("parquet", "csv", "duckdb")
 _OURS = "svyduck result "
-# A spreadsheet would run text that starts with one of these.
-_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+_FOR_READERS = {"workbook": ".xlsx", "document": ".docx"}
 
 
 @dataclass(frozen=True)
@@ -28,20 +28,18 @@ class Output:
 
     folder: Path
     format: str
+    for_readers: dict[str, Path] = field(default_factory=dict, repr=False, kw_only=True)
+    """Any workbook and document."""
 
     def location(self, name: str) -> Path:
         return self.folder / f"{name}.{self.format}"
 
     def write(self, name: str, table: pl.DataFrame) -> None:
+        if self.format == "csv":
+            write_frame(self.location(name), table)
+            return
         with replacing(self.location(name)) as partial:
-            if self.format == "parquet":
-                table.write_parquet(partial)
-                return
-            heads = pl.Series(table.columns).str.replace(_FORMULA, "'$1")
-            table = table.with_columns(pl.selectors.string().str.replace(_FORMULA, "'$1"))
-            table.rename(dict(zip(table.columns, heads, strict=True))).write_csv(
-                partial, include_bom=True
-            )
+            table.write_parquet(partial)
 
     def mark(self, name: str) -> str | None:
         return file_mark(self.location(name))
@@ -49,7 +47,11 @@ class Output:
     @property
     def own_files(self) -> list[Path]:
         """Those that every run writes."""
-        return [self.folder / "report.html", self.folder / "run_results.json"]
+        return [
+            self.folder / "report.html",
+            self.folder / "run_results.json",
+            *self.for_readers.values(),
+        ]
 
     def in_other_formats(self, name: str) -> list[Path]:
         """Files that would hold this result, had the job another format."""
@@ -118,7 +120,7 @@ def file_mark(path: Path) -> str | None:
 def read_output(node: Node | None) -> Output:
     given: dict[str, Node] = {}
     if node and isinstance(node.value, dict):
-        given = node.mapping("output", ("path", "format", "database"))
+        given = node.mapping("output", ("path", "format", "database", *_FOR_READERS))
     elif node:
         given = {"database" if str(node.value).endswith(".duckdb") else "path": node}
     for key, entry in given.items():
@@ -131,10 +133,23 @@ def read_output(node: Node | None) -> Output:
         raise JobError(
             given["format"].line, f"there is no format {kind!r}. {suggestion(kind, _FORMATS)}"
         )
+    for_readers = {
+        key: _file_for_readers(key, given[key], folder) for key in _FOR_READERS if key in given
+    }
     if kind == "duckdb":
-        return DatabaseOutput(
-            folder, kind, Path(options.get("database", folder / "results.duckdb")).expanduser()
-        )
+        database = Path(options.get("database", folder / "results.duckdb")).expanduser()
+        return DatabaseOutput(folder, kind, database, for_readers=for_readers)
     if "database" in options:
         raise JobError(given["database"].line, "database goes with format: duckdb.")
-    return Output(folder, kind)
+    return Output(folder, kind, for_readers=for_readers)
+
+
+def _file_for_readers(key: str, node: Node, folder: Path) -> Path:
+    path, ending = folder / Path(str(node.value)).expanduser(), _FOR_READERS[key]
+    if path.suffix.lower() != ending:
+        raise JobError(node.line, f"the {key} is a file's name, such as results{ending}.")
+    try:
+        kind_of(path)
+    except SvyduckError as error:
+        raise JobError(node.line, str(error)) from None
+    return path

@@ -24,7 +24,8 @@ from svyduck.jobs.files import JobFiles
 from svyduck.jobs.fingerprints import fingerprint
 from svyduck.jobs.job import Analysis, Job
 from svyduck.jobs.outputs import DatabaseOutput, file_mark
-from svyduck.jobs.report import section_for, write_report
+from svyduck.jobs.report import write_for_readers
+from svyduck.jobs.sections import figures_of, section_for
 from svyduck.jobs.state import Remembered, State, write_json
 from svyduck.jobs.syntax import JobError
 
@@ -78,7 +79,7 @@ def run_job(
     files, started, records = JobFiles(job), _now(), list[Record]()
     chosen = files.in_order(chosen)
     files.check_own_files()
-    report_path, results_path = job.output.own_files
+    results_path = job.output.own_files[1]
     with _alone_in(job.output.folder) as state_folder:
         _remove_debris(job, state_folder)
         run = _Run(job, files, State(state_folder, job.path.name), chosen, full_refresh)
@@ -103,7 +104,11 @@ def run_job(
             records.append(run.analyse(analysis))
             write_results("running")
             tell(records[-1])
-        write_report(report_path, job.path.name, started, run.report(), left_over)
+        try:
+            write_for_readers(job, started, run.report(), left_over)
+        except SvyduckError as error:
+            write_results("fail")
+            raise JobError(None, str(error)) from None
         write_results("fail" if any(record.failed for record in records) else "success")
     return records, left_over
 
@@ -185,17 +190,19 @@ class _Run:
         self._read_with_others(analysis)
         result = self._evaluator.result(name)
         table = _table(result, analysis.calls[-1].name)
-        findings = [check.apply(table) for check in analysis.checks]
+        findings = [check.apply(figures_of(result, table)) for check in analysis.checks]
         statuses = {finding.status for finding in findings}
         record = Record(name, next((s for s in ("fail", "warn") if s in statuses), "success"))
-        record.rows, record.computed_at = None if analysis.weights_file else len(table), _now()
+        record.rows, record.computed_at = None if analysis.own_file else len(table), _now()
         record.checks = [asdict(finding) for finding in findings]
-        section = self._sections[name] = section_for(result, table) | self._design(analysis)
+        for_workbook = "workbook" in self._job.output.for_readers
+        section = section_for(result, table, analysis.checks, for_workbook=for_workbook)
+        section = self._sections[name] = section | self._design(analysis)
         messages = (str(warning.message) for warning in caught if warning.category is UserWarning)
         record.warnings = list(dict.fromkeys(messages))
         if record.failed:
             return record
-        if analysis.weights_file is None:
+        if analysis.own_file is None:
             self._job.output.write(name, table)
         record.output = str(self._job.location(analysis))
         self._state.remember(
@@ -232,8 +239,8 @@ class _Run:
         return now == (before.fingerprint, before.mark)
 
     def _mark(self, analysis: Analysis) -> str | None:
-        if analysis.weights_file is not None:
-            return file_mark(analysis.weights_file.expanduser())
+        if analysis.own_file is not None:
+            return file_mark(analysis.own_file.expanduser())
         return self._job.output.mark(analysis.name)
 
     def _design(self, analysis: Analysis) -> dict[str, Any]:
@@ -271,8 +278,8 @@ def _remove_debris(job: Job, state: Path) -> None:
         for partial in folder.glob(".svyduck-*.partial"):
             partial.unlink(missing_ok=True)
     for analysis in job.analyses.values():
-        if analysis.weights_file is not None:
-            remove_partials(analysis.weights_file)
+        if analysis.own_file is not None:
+            remove_partials(analysis.own_file)
     calls = (part for part in parts_of(job.design_calls) if isinstance(part, Call))
     chosen = {call.arguments.get("temp_directory") for call in calls if call.function is DuckDB}
     for parent in {None, *chosen}:

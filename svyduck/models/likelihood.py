@@ -118,6 +118,14 @@ class Likelihood(Equations):
     def is_quadratic(self) -> bool:
         return self.row.is_quadratic
 
+    @property
+    def own_error(self) -> float:
+        """Roughly, the relative error that its Hessian leaves in standard errors."""
+        return 0.0
+
+    def for_subsample(self) -> "Likelihood":
+        return replace(self, row_count=PILOT_ROWS)
+
     def coefficients(self, theta: Array) -> Array:
         """Of the whole vector."""
         return np.hstack([predictor.coefficients(theta) for predictor in self.predictors])
@@ -227,7 +235,7 @@ class MeanDeviance:
         if not data.pilot:
             return None
         weight = weight or data.session.fetch(aggregate(data.pilot, {"w": "sum(w)"})).item()
-        sized = replace(likelihood, row_count=PILOT_ROWS)
+        sized = likelihood.for_subsample()
         return cls(sized, data.session, data.pilot, PILOT_ROWS, weight) if weight else None
 
     @property

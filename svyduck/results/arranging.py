@@ -27,6 +27,10 @@ from svyduck.results.sheets.sheet import Cell, Row, Sheet
 
 MOST_ROWS = 100_000
 _MOST_ACROSS = 8
+_OUR_COLUMNS = {
+    *("term", "statistic", "df", "denominator_df", "p_value", "method", "variable", "category"),
+    *("figure", "value", "measure", "outcome", "time", "from", "to", "row", "share"),
+}
 REFERENCE = Cell("ref.", is_figure=True)
 
 
@@ -78,10 +82,7 @@ def frame_sheet(
 
 
 def _head(column: str, labels: Labels) -> str:
-    label = labels.variable(column)
-    return (
-        name_of(column) if label == column and column.islower() and column.isidentifier() else label
-    )
+    return name_of(column) if column in _OUR_COLUMNS else labels.variable(column)
 
 
 def _plain(name: str, value: Any, dtype: pl.DataType, digits: int | None, labels: Labels) -> Cell:

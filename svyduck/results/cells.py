@@ -26,6 +26,7 @@ NAMES = {
     "n": "n",
     "count": "n",
     "p_value": "p",
+    "denominator_df": "Denominator df",
     "deff": "Design effect",
 }
 WITHHELD = pl.col("quality").is_in(["suppress", "F"]).fill_null(False)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from svyduck.results.labels import Labels
+from svyduck.results.labels import Labels, variable_in
 
 Path = tuple[str, ...]
 """A row's label, after those of the headings above it."""
@@ -42,6 +42,13 @@ class CoefficientNames:
         if category := re.fullmatch(r"\[(?:T\.)?(.*)\]", name.removeprefix(term), re.DOTALL):
             return labels.variable(term), labels.value(term, category[1])
         return (labels.variable(name),)
+
+
+def matching(text: str, terms: Mapping[str, Sequence[str]], names: Sequence[str]) -> list[str]:
+    """The rows' names that a term, its variable, or a row's own name stands for."""
+    wanted = variable_in(text).casefold()
+    alike = [text] if text in terms else [t for t in terms if variable_in(t).casefold() == wanted]
+    return [name for term in alike for name in terms[term]] or [n for n in names if n == text]
 
 
 def _interacting(text: str) -> list[str]:

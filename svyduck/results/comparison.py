@@ -15,11 +15,11 @@ from svyduck.results.cells import (
     head_of,
     records_of,
 )
-from svyduck.results.coefficient_rows import CoefficientNames, Path
+from svyduck.results.coefficient_rows import CoefficientNames, Path, matching
 from svyduck.results.columns import labels_of
 from svyduck.results.estimates import Estimates
 from svyduck.results.formatted import Reportable
-from svyduck.results.labels import Labels, variable_in
+from svyduck.results.labels import Labels
 from svyduck.results.sheets import numbers
 from svyduck.results.sheets.sheet import Cell, Row, Sheet
 from svyduck.results.sheets.text import as_terminal
@@ -35,7 +35,7 @@ class Comparison(Reportable):
         unknown = dict.fromkeys(terms)
         for name, model in models.items():
             table, own = model._table, _names(model).terms
-            matches = {term: _matching(term, own, table["term"]) for term in terms}
+            matches = {term: matching(term, own, table["term"].to_list()) for term in terms}
             unknown = {term: None for term in unknown if not matches[term]}
             wanted = [name for names in matches.values() for name in names]
             if not terms and model._context.is_exponentiated:
@@ -133,15 +133,3 @@ class Comparison(Reportable):
 def _names(model: Estimates) -> CoefficientNames:
     assert model._context.coefficients is not None
     return model._context.coefficients
-
-
-def _matching(text: str, terms: Mapping[str, Sequence[str]], names: pl.Series) -> list[str]:
-    """The coefficients that a term, its variable, or a coefficient's own name stands for."""
-    wanted = variable_in(text).casefold()
-    matches = [
-        name
-        for term, own in terms.items()
-        if variable_in(term).casefold() == wanted
-        for name in own
-    ]
-    return matches or [name for name in names if name == text]

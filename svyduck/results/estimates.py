@@ -21,8 +21,9 @@ from svyduck.results.context import Context
 from svyduck.results.contrasts import UNSTATED, Contrasts, as_nulls, read_contrasts
 from svyduck.results.formatted import Reportable
 from svyduck.results.hypothesis_test import HypothesisTest
+from svyduck.results.labels import GivenLabels
 from svyduck.results.pairs import Pairs
-from svyduck.results.pictures import Points
+from svyduck.results.pictures import Points, chosen_terms
 from svyduck.results.sheets.sheet import Sheet
 
 MAX_COVARIANCE_ROWS = 10_000
@@ -262,19 +263,44 @@ class Estimates(Reportable):
         flagged._table = beside(labels, rated)
         return flagged
 
-    def plot(self, *, terms: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        *,
+        terms: str | Sequence[str] | None = None,
+        labels: GivenLabels | None = None,
+        title: str | None = None,
+        ax: Any = None,
+    ) -> Any:
         """The estimates with their limits, on matplotlib Axes, which are returned.
 
         A curve, or margins over a number, is a line in its band. Ratios have a logarithmic axis.
-        `terms` chooses some rows by their term. Without `ax`, each variable has a panel of its own,
-        and the first is returned.
+        `terms` and `labels` are as in `format`. Without `ax`, each
+        variable has a panel of its own, and the first is returned.
 
         >>> design.mean("bmi", by=["region", "sex"]).plot().get_xlabel()
         'bmi, with 95% limits'
         """
         picture = self._context.picture or Points()
         chosen = [] if terms is None else as_list(terms, "terms")
-        return picture.draw(ax, withheld(self._table), self._context, chosen)
+        drawn = picture.draw(
+            ax, withheld(self._table), self._as_shown(labels, None)._context, chosen
+        )
+        if title is not None:
+            drawn.set_title(title, fontsize=11, parse_math=False)
+        return drawn
+
+    def _first(self, count: int) -> Self:
+        """For showing a part of a long table."""
+        first = copy.copy(self)
+        first._table = self._table.head(count)
+        return first
+
+    def _as_shown(self, labels: GivenLabels | None, terms: str | Sequence[str] | None) -> Self:
+        shown, coefficients = copy.copy(self), self._context.coefficients
+        shown._context = replace(self._context, labels=self._context.labels.with_given(labels))
+        known = coefficients.terms if coefficients else {}
+        shown._table = chosen_terms(self._table, as_list(terms, "terms"), known)
+        return shown
 
     def _sheet(self, options: Options) -> Sheet:
         return Arrangement(self._table, self._context, options).sheet()

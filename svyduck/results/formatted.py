@@ -1,10 +1,11 @@
 """A table for readers, and what every result needs to become one."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
+from svyduck.errors import SvyduckError
 from svyduck.results.arranging import frame_sheet
 from svyduck.results.cells import Options, withheld
 from svyduck.results.display import Displayed
@@ -18,8 +19,8 @@ from svyduck.results.sheets.text import as_terminal, row_texts
 class FormattedTable(Displayed):
     """A result as a reader is to see it. It shows in a terminal and in a notebook."""
 
-    def __init__(self, sheet: Sheet, source: Any, labels: GivenLabels | None = None) -> None:
-        self._sheet, self._source, self._labels = sheet, source, labels
+    def __init__(self, sheet: Sheet, source: "Reportable") -> None:
+        self._sheet, self._source = sheet, source
 
     @property
     def table(self) -> pl.DataFrame:
@@ -59,6 +60,7 @@ class Reportable(Displayed):
         cell: str | Sequence[str] | None = None,
         labels: GivenLabels | None = None,
         title: str | None = None,
+        terms: str | Sequence[str] | None = None,
     ) -> FormattedTable:
         """A table for readers, with groups across the top and the design as a footnote.
 
@@ -70,12 +72,13 @@ class Reportable(Displayed):
             cell: a template in the table's columns, or a list of them for several columns.
                 By default "{estimate} ({se})", and for ratios "{estimate} ({lower} to {upper})".
             labels: text for a variable, or a dict for its values. By default, the file's.
+            terms: only the rows of these terms.
 
         >>> design.mean("obese", by="sex").format(percent=True).table.row(0)
         OUTPUT
         """
-        sheet = self._sheet(Options(digits, percent, cell, labels, title))
-        return FormattedTable(sheet, self, labels)
+        shown = self._as_shown(labels, terms)
+        return FormattedTable(shown._sheet(Options(digits, percent, cell, labels, title)), shown)
 
     def save(self, path: FilePath) -> None:
         """Write it as `format()` shows it, to .docx, .html, .tex or .md.
@@ -89,6 +92,12 @@ class Reportable(Displayed):
             write_frame(path, withheld(self.table))
         else:
             save_parts(path, [self._sheet(Options(is_split=kind == ".xlsx"))])
+
+    def _as_shown(self, labels: GivenLabels | None, terms: str | Sequence[str] | None) -> Self:
+        """With only some terms, and with labels for its plot. It is only to be shown."""
+        if terms is not None:
+            raise SvyduckError("This table has no terms to choose from. Leave terms= out.")
+        return self
 
     def _sheet(self, options: Options) -> Sheet:
         return frame_sheet(*self._view(), options, Labels())

@@ -9,9 +9,10 @@ import polars as pl
 
 from svyduck.errors import SvyduckError, listing
 from svyduck.results import plots
+from svyduck.results.coefficient_rows import CoefficientNames, matching
 from svyduck.results.columns import labels_of
 from svyduck.results.context import Context
-from svyduck.results.display import p_value_text
+from svyduck.results.sheets.numbers import p_value
 
 _MOST_PANELS = 12
 
@@ -78,19 +79,16 @@ class Forest:
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
         table = chosen_terms(table, terms or _usual(table, self.terms), self.terms)
         table = table.select("term", pl.exclude("term"))
-        if context.is_exponentiated:
-            table = self._with_references(table)
-        return plots.Intervals.of(table, context.labels).draw(ax, _axis(table, context))
-
-    def _with_references(self, table: pl.DataFrame) -> pl.DataFrame:
-        parts = []
+        names, labels, parts = CoefficientNames(self.terms, self.references), context.labels, []
         for (name,), rows in table.group_by("term", maintain_order=True):
-            if name in self.references:
-                term = pl.lit(self.references[str(name)])
+            if context.is_exponentiated and (
+                reference := names.reference_before(str(name), labels)
+            ):
+                term = pl.lit(f"{': '.join(reference)} (reference)")
                 ones = dict.fromkeys(["estimate", "lower", "upper"], 1.0)
                 parts.append(rows.with_columns(term=term, se=0.0, **ones))
-            parts.append(rows)
-        return pl.concat(parts)
+            parts.append(rows.with_columns(term=pl.lit(": ".join(names.path(str(name), labels)))))
+        return plots.Intervals.of(pl.concat(parts), labels).draw(ax, _axis(table, context))
 
 
 @dataclass(frozen=True)
@@ -103,15 +101,17 @@ class Subgroups:
     def draw(self, ax: Any, table: pl.DataFrame, context: Context, terms: list[str]) -> Any:
         table = chosen_terms(table, terms or _usual(table, self.terms), self.terms)
         plots.check_size(table)
+        names = CoefficientNames(self.terms)
         sections = {
-            f"{name}{self._interaction(str(name))}": rows.drop("term")
+            ": ".join(names.path(str(name), context.labels))
+            + self._interaction(str(name)): rows.drop("term")
             for (name,), rows in table.group_by("term", maintain_order=True)
         }
         return plots.sections(ax, sections, _axis(table, context))
 
     def _interaction(self, name: str) -> str:
         try:
-            return f"  (p for interaction: {p_value_text(self.homogeneity(name))})"
+            return f"  (p for interaction: {p_value(self.homogeneity(name)).text})"
         except SvyduckError:
             return ""
 
@@ -140,11 +140,11 @@ def chosen_terms(
         return table
     if "term" not in labels_of(table).columns:
         raise SvyduckError("This table has no terms to choose from. Leave terms= out.")
-    known = dict.fromkeys([*terms, *table["term"]])
-    if unknown := [term for term in wanted if term not in known]:
+    names = {text: matching(text, terms, table["term"].to_list()) for text in wanted}
+    if unknown := [text for text in wanted if not names[text]]:
+        known = dict.fromkeys([*terms, *table["term"]])
         raise SvyduckError(f"There is no term {listing(unknown)}. Choose from {listing(known)}.")
-    names = [name for term in wanted for name in terms.get(term, [term])]
-    return table.filter(pl.col("term").is_in(names))
+    return table.filter(pl.col("term").is_in([name for own in names.values() for name in own]))
 
 
 def _axis(table: pl.DataFrame, context: Context) -> plots.Axis:

@@ -102,7 +102,7 @@ def names_of(values: pl.DataFrame, labels: Labels | None = None) -> list[str]:
 def _as_text(values: pl.DataFrame, labels: Labels) -> pl.DataFrame:
     def text(name: str, row: dict[str, Any]) -> str:
         if name == "term":
-            return labels.variable(row[name]) if "[" not in row[name] else str(row[name])
+            return labels.variable(str(row[name]))
         return labels.value(row.get("term", name) if name == "category" else name, row[name])
 
     rows = [[text(name, row) for name in row] for row in values.iter_rows(named=True)]
@@ -235,8 +235,9 @@ def legend(ax: Any, handles: list[Any], names: list[str], title: str | None = No
         text.set_parse_math(False)
 
 
-def box(ax: Any, table: pl.DataFrame) -> Any:
-    labels, _ = _labels(table, Labels())
+def box(ax: Any, table: pl.DataFrame, shown: Labels, title: str) -> Any:
+    table = table.drop_nulls("n")
+    labels, _ = _labels(table, shown)
     ax = axes(ax, 7, max(4, 0.25 * len(table)))
     rate, n = table["estimate"].to_numpy(), table["n"].to_numpy()
     middle, style = np.cumsum(n) - n / 2, {"edgecolor": "white", "linewidth": 1}
@@ -247,7 +248,8 @@ def box(ax: Any, table: pl.DataFrame) -> Any:
     names = [f"{name} (n = {size:,})" for name, size in zip(_joined(labels), n, strict=True)]
     ax.set_yticks(_spread(middle, 0.045 * n.sum() / max(1, len(n) / 16)), names, **_TEXT)
     ax.tick_params(axis="y", length=0)
-    ax.set(xlim=(0, 1), ylim=(n.sum(), 0), xlabel="Weighted share", title="Response rates")
+    ax.set(xlim=(0, 1), ylim=(n.sum(), 0), xlabel="Weighted share")
+    ax.set_title(title, **_TEXT)
     ax.set_ylabel(_wrapped(name for name in labels.columns if name != "term"), **_TEXT)
     ax.xaxis.set_major_formatter("{x:.0%}")
     legend(ax, handles, ["response", "nonresponse"])

@@ -21,10 +21,10 @@ _SHOWN = {
     "share": (WITH_ERROR, "%"),
 }
 _TESTS = {
-    "mean": "Wald's test for means",
-    "mean-sd": "Wald's test for means",
-    "median": "a rank test for medians",
-    "share": "the Rao-Scott test for shares",
+    "mean": "Wald's for means",
+    "mean-sd": "Wald's for means",
+    "median": "ranks for medians",
+    "share": "Rao-Scott for shares",
 }
 
 
@@ -80,7 +80,7 @@ class SummaryLayout:
         details = list(self._context.captions[1:])
         if by:
             tests = dict.fromkeys(_TESTS[kind] for kind in self._described.kinds.values())
-            details.insert(0, f"p is from {', and '.join(tests)}")
+            details.insert(0, f"Tests: {'; '.join(tests)}")
         title = "Characteristics" + (f", by {labels.variable(by)}" if by else "")
         notes = [*footnote(details), *self._cells.notes]
         heads = ["Characteristic", *heads, *(["p"] if by else [])]

@@ -1,5 +1,6 @@
 """Totals of a row vector for each sampling unit, as (unit, entry, total) inside the engine."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -46,6 +47,8 @@ class CellPlan:
     def count(self, condition: str) -> str:
         if condition in self.decided:
             return f"CAST({self.decided[condition]} AS INTEGER) * count(*)"
+        if known := re.fullmatch(r"(\w+) IS NOT NULL", condition):  # the engine has this ready
+            return f"count({known[1]})"
         return f"count({only_where(condition)})"
 
     def entries(self, summed: str, keys: list[str]) -> str:
@@ -58,6 +61,9 @@ def plan_cells(values: RowValues, flags: Mapping[str, str] | None = None) -> Cel
     `flags` gives, for some conditions, a column that holds each and that will be a key.
     """
     grouped = max((block.factors for block in values.vector.blocks), key=cell_count)
+    # Each cell would repeat all the other sums, and they would no longer fit in the cache.
+    if cell_count(grouped) <= min(_MOST_INDICATORS, values.vector.size // 4):
+        grouped = ()
     decided = {**(flags or {}), **({in_a_cell(grouped): "cell IS NOT NULL"} if grouped else {})}
     indicators = {only_where(condition): mask for condition, mask in decided.items()}
     placed: dict[str, str] = {}

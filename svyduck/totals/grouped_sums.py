@@ -33,7 +33,7 @@ def grouped_sums(
     session: Session, rows: str, row_count: int, wanted: list[Sum], compensated: bool = False
 ) -> Found:
     margins = list(dict.fromkeys(factors for factors, _ in wanted))
-    groupings = plan_groupings(margins, row_count)
+    groupings = plan_groupings(margins, row_count, len({value for _, value in wanted}) == 1)
     home = {
         margin: min((g for g in groupings if set(margin) <= set(g)), key=cell_count)
         for margin in margins
@@ -128,10 +128,13 @@ def _scan(
     return by_margin
 
 
-def plan_groupings(margins: Iterable[Factors], row_count: int) -> list[Factors]:
+def plan_groupings(
+    margins: Iterable[Factors], row_count: int, is_one_sum: bool = False
+) -> list[Factors]:
     """Sets of factors to group by, one scan each, such that every margin lies within one."""
     margins = sorted(margins, key=cell_count, reverse=True)
-    budget = 2**30 if row_count * len(margins) <= _FEW_ROW_SUMS else _MOST_CELLS
+    most = _MOST_CELLS * (4 if is_one_sum else 1)
+    budget = 2**30 if row_count * len(margins) <= _FEW_ROW_SUMS else most
     groupings: list[Factors] = []
     while margins:
         grouping = margins[0]

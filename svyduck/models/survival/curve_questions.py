@@ -169,7 +169,7 @@ class LogRank(Analysis[tuple[Array, Variance, Summary], HypothesisTest]):
                 f"the design's df + 1, but by= gives {len(present):,}. Choose other groups."
             )
         rows = f"(SELECT * EXCLUDE (risk) FROM {fitted.rows})"
-        slotted = in_slots(sample.session, rows, [], clock)
+        slotted = in_slots(sample.session, rows, [], [], clock)
         contrasts, vector = (
             np.eye(groups.count)[:, present[1:]],
             RowVector([Block((groups.factor,))]),

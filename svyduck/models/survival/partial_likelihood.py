@@ -13,7 +13,9 @@ from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array
 from svyduck.inference.newton import Information
 from svyduck.models.likelihood import Likelihood, RowTerms
+from svyduck.models.model_rows import PILOT_ROWS
 from svyduck.models.survival.risk_sets import RiskSets, Ties
+from svyduck.models.survival.slots import PILOT_SLOTS
 from svyduck.totals.products import Moments
 from svyduck.totals.vector import REPLICATE, Block, Factor, RowVector, product
 
@@ -30,6 +32,13 @@ class PartialLikelihood(Likelihood):
     tilt: str = "1"
     """As in RiskSets."""
     is_sum_over_rows: ClassVar[bool] = False
+
+    @property
+    def own_error(self) -> float:
+        return 1e-5 if self.ties.are_banded else 0.0
+
+    def for_subsample(self) -> Likelihood:
+        return replace(self, row_count=PILOT_ROWS, ties=replace(self.ties, slots=PILOT_SLOTS))
 
     def summed(
         self,

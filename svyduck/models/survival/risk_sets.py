@@ -31,6 +31,10 @@ class Ties:
     has_start: bool
     slots: int
 
+    @property
+    def are_banded(self) -> bool:
+        return self.slots > MOST_SLOTS
+
 
 class RiskSets:
     """`rows` have their slots, the event `y`, the weight `w` and the `risk` r.
@@ -54,18 +58,27 @@ class RiskSets:
         self._entries, self._by, self._tables = list(entries), list(by), list[str]()
         columns = dense_columns(RowValues(rows, vector))
         self._values, self._size = {j: columns[j] for j in entries}, vector.size
-        self._are_banded = ties.slots > MOST_SLOTS and bool(self._entries)
+        self._are_banded = ties.are_banded and bool(self._entries)
         self._parts = {"by": self._by, "efron": ties.is_efron, "entries": self._entries}
+        moves = {"censored": "move = 0", "failing": "move = 1", "entering": "move = 2"}
         counts = {
-            "risks": "sum(w * risk)",
+            name: f"sum(CASE WHEN {test} THEN mass ELSE 0 END)" for name, test in moves.items()
+        }
+        counts |= {
             "events": "sum(CASE WHEN move = 1 THEN w ELSE 0 END)",
             "tied": "count(CASE WHEN move = 1 AND w <> 0 THEN 1 END)",
             "tilt": f"max(CASE WHEN move = 1 THEN {tilt} END)",
         }
-        flows = self._flows(rows, "slot", counts | ({} if self._are_banded else self._sums))
-        self._by_slot = self._store("flows", f"SELECT * FROM {flows}") if self._exact else flows
+        if self._exact:
+            flows = self._flows(rows, ["slot", "move"], counts | self._sums)
+            self._by_slot = self._store("flows", f"SELECT * FROM {flows}")
+        else:
+            self._by_slot = self._flows(rows, ["slot"], counts)
         turnover = double(TURNOVER) if self._are_banded else None
-        sql = render("hazards", flows=self._by_slot, turnover=turnover, **self._parts)
+        is_summed = not (self._exact or ties.has_start)
+        sql = render(
+            "hazards", flows=self._by_slot, is_summed=is_summed, turnover=turnover, **self._parts
+        )
         self._hazards = self._store("hazards", sql)
 
     def exposures(self, prefix: str = "") -> list[dict[str, str]]:
@@ -136,16 +149,16 @@ class RiskSets:
     @cached_property
     def _means(self) -> str:
         if self._are_banded:
-            flows = self._flows(layered(self._rows, self.exposures()), "band", self._sums)
+            flows = self._flows(layered(self._rows, self.exposures()), ["band", "move"], self._sums)
         else:
             flows = select(self._by_slot, {"band": "slot"}, keep=True)
         sql = render("risk_means", flows=flows, hazards=self._hazards, **self._parts)
         return self._store("means", sql)
 
-    def _flows(self, rows: str, place: str, sums: dict[str, str]) -> str:
+    def _flows(self, rows: str, keys: list[str], sums: dict[str, str]) -> str:
         """Sums of the rows that are censored (`move` 0), fail (1) or enter (2) in each place."""
         moves = {"stop": "CAST(y AS INTEGER)"} | ({"start": "2"} if self._ties.has_start else {})
-        keys, each = [*self._by, "risk_set", place, "move"], []
+        place, keys, each = keys[0], [*self._by, "risk_set", *keys], []
         for end, move in moves.items():
             added = {place: f"{end}_{place}", "move": move, "mass": "w * risk"}
             each.append(aggregate(select(rows, added, keep=True), sums, keys))

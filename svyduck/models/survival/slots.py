@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from svyduck.engines.session import Session
-from svyduck.engines.templates import Joined, aggregate, layered, render
+from svyduck.engines.templates import Joined, Without, aggregate, layered, render
 from svyduck.models.survival.times import Clock
 
 # With more times than this, a copy of the rows is cheaper than looking them up in every pass.
 _MOST_JOINED = 50_000
+PILOT_SLOTS = 200
 
 
 @dataclass(frozen=True)
@@ -18,21 +19,35 @@ class Slotted:
     rows: str
     slots: int
 
+    def coarsened(self, most: int, has_start: bool) -> str:
+        """With about so many slots, in which each row is still at risk at its stop."""
+        if (each := self.slots // most) < 2:
+            return self.rows
+        merged = [f"(stop_slot + {each - 1}) // {each} + 2 * risk_set AS stop_slot"]
+        if has_start:
+            merged.append(f"start_slot // {each} + 2 * risk_set AS start_slot")
+        return f"(SELECT * REPLACE ({', '.join(merged)}) FROM {self.rows})"
 
-def in_slots(session: Session, rows: str, keys: Sequence[str], clock: Clock) -> Slotted:
-    """Rows with the same `keys` are at risk together. They must have their ticks."""
-    sql = render("slots", rows=rows, keys=list(keys), has_start=clock.has_start)
-    table = session.store("slots", sql)
-    ticks, slots = session.fetch(aggregate(table, {"ticks": "count(*)", "slots": "max(slot)"})).row(
-        0
+
+def in_slots(
+    session: Session, rows: str, layers: list[dict[str, str]], keys: Sequence[str], clock: Clock
+) -> Slotted:
+    """The `layers` give the rows their ticks and `keys`. Equal keys mean one risk set."""
+    timed = layered(rows, layers)
+    table = session.store(
+        "slots", render("slots", rows=timed, keys=list(keys), has_start=clock.has_start)
     )
+    counts = {"ticks": "count(*)", "slots": "max(slot)"}
+    ticks, slots = session.fetch(aggregate(table, counts)).row(0)
     same = {key: key for key in keys}
     stop = {"risk_set": "risk_set", "stop_slot": "slot"}
-    layers: list[dict[str, str]] = [Joined(table, same | {"stop_tick": "tick"}, stop)]
+    joins: list[dict[str, str]] = [Joined(table, same | {"stop_tick": "tick"}, stop)]
     if clock.has_start:
-        layers.append(Joined(table, same | {"start_tick": "tick"}, {"start_slot": "slot"}))
-    rows = layered(rows, layers)
-    if ticks > _MOST_JOINED:
-        rows = session.store("at_risk", f"SELECT * FROM {rows}")
-        session.drop(table)
-    return Slotted(rows, slots or 0)
+        joins.append(Joined(table, same | {"start_tick": "tick"}, {"start_slot": "slot"}))
+    if ticks <= _MOST_JOINED:
+        return Slotted(layered(timed, joins), slots or 0)
+    # The copy is as narrow as the rows were, and in the order in which their slots are looked up.
+    narrow = layered(timed, [*joins, Without(name for layer in layers for name in layer)])
+    stored = session.store("at_risk", f"SELECT * FROM {narrow} ORDER BY stop_slot")
+    session.drop(table)
+    return Slotted(layered(stored, layers), slots)

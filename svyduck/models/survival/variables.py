@@ -11,7 +11,7 @@ from svyduck.expressions.formula import Atom, call_arguments, parse_terms, split
 from svyduck.inference.arrays import Array
 from svyduck.models.model_rows import Known, ModelRows
 from svyduck.models.model_variables import ModelVariables
-from svyduck.models.survival.slots import Slotted, in_slots
+from svyduck.models.survival.slots import PILOT_SLOTS, Slotted, in_slots
 from svyduck.models.survival.times import Clock, FollowUp
 
 
@@ -51,12 +51,16 @@ class SurvivalRows(ModelRows):
 
     @cached_property
     def pilot(self) -> str | None:
-        rows = super().pilot
-        return rows and in_slots(self.session, rows, self.keys, self.clock).rows
+        if self.subsample is None:
+            return None
+        return self._in_slots(self.subsample()).coarsened(PILOT_SLOTS, self.clock.has_start)
 
     @cached_property
     def _slotted(self) -> Slotted:
-        return in_slots(self.session, self.timed, self.keys, self.clock)
+        return self._in_slots(self.sample.rows)
+
+    def _in_slots(self, rows: str) -> Slotted:
+        return in_slots(self.session, rows, self.layers, self.keys, self.clock)
 
 
 class SurvivalVariables(ModelVariables):
