@@ -44,8 +44,8 @@ def assert_examples_hold(tests):
 
 def test_the_demo_runs_and_overwrites_nothing(demo, tmp_path):
     folder, run = demo
-    assert run.returncode == 0 and "4 success" in run.stdout and run.stderr == ""
-    assert "4 skipped" in python("-m", "svyduck", "demo", folder).stdout
+    assert run.returncode == 0 and "5 success" in run.stdout and run.stderr == ""
+    assert "5 skipped" in python("-m", "svyduck", "demo", folder).stdout
     (tmp_path / "job.yml").touch()
     again = python("-m", "svyduck", "demo", tmp_path)
     assert again.returncode == 1 and "exists" in again.stderr

@@ -1,7 +1,6 @@
 """Puts several results side by side, or into one file."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -45,7 +44,7 @@ def compare(
         raise SvyduckError(
             "Some of the models are ratios and some are not. Give the fits, with exp=True."
         )
-    return Comparison(shown, as_list(terms, "terms"))
+    return Comparison(shown, [] if terms is None else as_list(terms, "terms"))
 
 
 def save(parts: Mapping[str, Any], path: FilePath) -> None:
@@ -68,7 +67,7 @@ def save(parts: Mapping[str, Any], path: FilePath) -> None:
 
 def _part(title: str, part: Any, is_split: bool) -> Sheet | Image:
     if isinstance(part, Reportable | FormattedTable | pl.DataFrame):
-        return replace(sheet_of(part, is_split=is_split), title=title)
+        return sheet_of(part, is_split=is_split).retitled(title)
     if hasattr(figure := getattr(part, "figure", None), "savefig"):
         return image_of(figure, title)
     raise SvyduckError(f"{title!r} is {type(part).__name__}, and not a result, a table or a plot.")

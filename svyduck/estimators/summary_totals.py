@@ -73,7 +73,7 @@ class Asked:
             own = coded[list(inner).index(text)]
             variables.append(Summarized(inner[text], "share", own.factor.column, own))
         if len({variable.name for variable in variables}) < len(variables):
-            raise ExpressionError("A variable is listed twice. Give each once, or assign a copy.")
+            raise ExpressionError("A variable is listed twice. Give each once.")
         count = groups.factor.size if groups else 0
         rows = (count + 1) * sum(v.coded.factor.size if v.coded else 1 for v in variables)
         if count > _MOST_GROUPS or rows > _MOST_ROWS:

@@ -17,6 +17,7 @@ from svyduck.jobs.job import COMBINERS, STEPS, Analysis, Job
 from svyduck.jobs.syntax import JobError
 from svyduck.results.description import Description
 from svyduck.results.display import Displayed
+from svyduck.results.formatted import Reportable
 from svyduck.sources.base import Source
 from svyduck.sources.query import query
 
@@ -160,6 +161,8 @@ class Evaluator:
 
     def _invoke(self, call: Call, *target: Any, empty_is_expected: bool = False) -> Any:
         arguments, ordered = self.value(call.arguments), list(target)
+        if call.name in ("format", "save") and isinstance(target[0], Reportable):
+            ordered[0] = target[0]._as_shown(self._job.labels, None)
         for name, parameter in inspect.signature(call.function).parameters.items():
             if name in arguments and parameter.kind in (
                 parameter.POSITIONAL_ONLY,

@@ -24,7 +24,7 @@ from svyduck.sources.steady import is_steady_query, is_steady_text
 def fingerprint(job: Job, analysis: Analysis) -> str | None:
     """None if the result can change in ways that cannot be seen from here."""
     pieces: list[object] = [_software(), time.tzname, repr(analysis), job.output]
-    pieces.append("workbook" in job.output.for_readers)
+    pieces += ["workbook" in job.output.for_readers, job.labels]
     is_known = True
     for part in parts_of([analysis.start, analysis.calls]):
         if isinstance(part, Reference):

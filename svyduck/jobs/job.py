@@ -12,12 +12,22 @@ from svyduck.api.presets import preset, preset_options
 from svyduck.api.publishing import compare
 from svyduck.api.survey import Survey
 from svyduck.errors import SvyduckError, suggestion
-from svyduck.jobs.calls import Call, Reference, methods, parameters, parts_of, read_call, returned
+from svyduck.jobs.calls import (
+    Call,
+    Reference,
+    methods,
+    parameters,
+    parts_of,
+    read_call,
+    read_value,
+    returned,
+)
 from svyduck.jobs.checks import Check, read_checks
 from svyduck.jobs.document import Node, load, unknown_key
 from svyduck.jobs.outputs import Output, read_output
 from svyduck.jobs.syntax import JobError
 from svyduck.results.estimates import Estimates
+from svyduck.results.labels import GivenLabels
 from svyduck.results.variance_function import gvf
 
 JOB_FORMAT = 1
@@ -65,6 +75,7 @@ class Job:
     """Every design's constructor and steps, whether or not an analysis uses it."""
     title: str
     description: str
+    labels: GivenLabels
 
     def location(self, analysis: Analysis) -> Path:
         return analysis.own_file or self.output.location(analysis.name)
@@ -79,7 +90,17 @@ class Job:
 
 
 def read_job(path: Path, variables: Mapping[str, str]) -> Job:
-    keys = ("version", "title", "description", "vars", "engine", "designs", "analyses", "output")
+    keys = (
+        "version",
+        "title",
+        "description",
+        "labels",
+        "vars",
+        "engine",
+        "designs",
+        "analyses",
+        "output",
+    )
     document = load(path, variables).mapping("a job", keys)
     if (version := document.get("version")) and str(version.value) != str(JOB_FORMAT):
         raise JobError(
@@ -95,7 +116,8 @@ def read_job(path: Path, variables: Mapping[str, str]) -> Job:
         design_calls += [constructor, *_read_calls(Survey, False, _where_last(steps))[0]]
     analyses = {name: reader.analysis(name, node.line) for name, node in reader.analyses.items()}
     output = read_output(document.get("output"))
-    return Job(path, analyses, output, design_calls, *_wording(document))
+    labels = read_value("labels", GivenLabels, document["labels"]) if "labels" in document else {}
+    return Job(path, analyses, output, design_calls, *_wording(document), labels)
 
 
 def _wording(keys: dict[str, Node]) -> tuple[str, str]:

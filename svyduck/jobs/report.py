@@ -47,13 +47,7 @@ class Entry:
         return bool(self.section) and not self.record.failed and self.record.status != "out of date"
 
     def titled(self, sheet: Sheet) -> Sheet:
-        """What it was called before, such as a model's formula, becomes a note."""
-        notes = (
-            [f"{sheet.title}.", *sheet.notes]
-            if sheet.title not in ("", self.title)
-            else sheet.notes
-        )
-        return replace(sheet, title=self.title, description=self.analysis.description, notes=notes)
+        return replace(sheet.retitled(self.title), description=self.analysis.description)
 
 
 def write_for_readers(

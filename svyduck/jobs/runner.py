@@ -28,6 +28,7 @@ from svyduck.jobs.report import write_for_readers
 from svyduck.jobs.sections import figures_of, section_for
 from svyduck.jobs.state import Remembered, State, write_json
 from svyduck.jobs.syntax import JobError
+from svyduck.results.formatted import Reportable
 
 RESULTS_FORMAT = 1
 # Each analysis adds its columns to the stored rows, and keeps its tables until the reading ends.
@@ -196,7 +197,10 @@ class _Run:
         record.rows, record.computed_at = None if analysis.own_file else len(table), _now()
         record.checks = [asdict(finding) for finding in findings]
         for_workbook = "workbook" in self._job.output.for_readers
-        section = section_for(result, table, analysis.checks, for_workbook=for_workbook)
+        shown = (
+            result._as_shown(self._job.labels, None) if isinstance(result, Reportable) else result
+        )
+        section = section_for(shown, table, analysis.checks, for_workbook=for_workbook)
         section = self._sections[name] = section | self._design(analysis)
         messages = (str(warning.message) for warning in caught if warning.category is UserWarning)
         record.warnings = list(dict.fromkeys(messages))

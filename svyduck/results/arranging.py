@@ -27,6 +27,7 @@ from svyduck.results.sheets.sheet import Cell, Row, Sheet
 
 MOST_ROWS = 100_000
 _MOST_ACROSS = 8
+_STATISTICS = ("term", "measure")
 _OUR_COLUMNS = {
     *("term", "statistic", "df", "denominator_df", "p_value", "method", "variable", "category"),
     *("figure", "value", "measure", "outcome", "time", "from", "to", "row", "share"),
@@ -66,7 +67,7 @@ def frame_sheet(
             "cell= and percent= are for estimates, which this table lacks. Leave them out."
         )
     check_length(table)
-    labels, cells = labels.with_given(options.labels), Cells(options.digits)
+    cells = Cells(options.digits)
     notes = table["note"].cast(pl.String) if "note" in table.columns else [None] * len(table)
     table, rows = table.drop("note", strict=False), []
     for source, (values, note) in enumerate(zip(table.iter_rows(named=True), notes, strict=True)):
@@ -78,7 +79,7 @@ def frame_sheet(
         rows.append(Row([replace(cell, source=source) for cell in row]))
     heads = [_head(name, labels) for name in table.columns]
     title, *details = captions or [""]
-    return Sheet(options.title_or(title), heads, rows, [*footnote(details), *cells.notes])
+    return Sheet(title, heads, rows, [*footnote(details), *cells.notes], is_title_needed=True)
 
 
 def _head(column: str, labels: Labels) -> str:
@@ -105,22 +106,12 @@ class Arrangement:
 
     def sheet(self) -> Sheet:
         check_length(self.table)
-        context, options, table = self.context, self.options, self.table
-        labels, cells = context.labels.with_given(options.labels), Cells(options.digits)
+        context, table = self.context, self.table
+        labels, cells = context.labels, Cells(self.options.digits)
         names, across = labels_of(table).columns, self._across()
         templates = self._templates()
         lines, columns = self._gathered(names, across)
-        body, percent = [], bool(options.percent)
-        least = 2 if context.is_exponentiated else 0
-        for line in lines.values():
-            decimals = cells.decimals(list(line.records.values()), percent=percent, least=least)
-            if reference := self._reference(line.labels, labels):
-                blanks = [Cell()] * (len(templates) - 1)
-                body.append((reference, [REFERENCE, *blanks] * len(columns)))
-            each = [
-                cells.of(line.records.get(key), templates, decimals, percent) for key in columns
-            ]
-            body.append((self._path(line.labels, labels), [cell for own in each for cell in own]))
+        body = self._body(lines, columns, templates, cells, labels)
         rows = with_headings(body) + self._sizes(lines, columns, templates, across)
 
         shown = [
@@ -129,7 +120,7 @@ class Arrangement:
         _, *details = context.captions
         spanners, heads = [], shown
         if across is not None:
-            groups = [labels.value(across, key) for key in columns]
+            groups = [self._path({across: key}, labels)[-1] for key in columns]
             if templates[1:]:
                 groups = [self._named(across, key, labels) for key in columns]
                 spanners, heads = (
@@ -137,12 +128,43 @@ class Arrangement:
                     shown * len(groups),
                 )
             else:
-                spanners, heads = ["", *[_head(across, labels)] * len(groups)], groups
+                above = "" if across in (*_STATISTICS, "category") else _head(across, labels)
+                spanners, heads = ["", *[above] * len(groups)], groups
                 details = [f"Cells: {shown[0]}", *details]
         last = self._side(names, across)[-1:]
         corner = _head(last[0], labels) if last and last[0] not in ("term", "category") else ""
-        title = options.title_or(context.title_for(table, labels))
-        return Sheet(title, [corner, *heads], rows, [*footnote(details), *cells.notes], spanners)
+        title, notes = context.title_for(table, labels), [*footnote(details), *cells.notes]
+        return Sheet(title, [corner, *heads], rows, notes, spanners, is_title_needed=True)
+
+    def _body(
+        self,
+        lines: dict[Any, "_Line"],
+        columns: list[Any],
+        templates: list[str],
+        cells: Cells,
+        labels: Labels,
+    ) -> list[tuple[Path, list[Cell]]]:
+        """A statistic is rounded alike in all its groups, whether they run across or down."""
+        percent, least = bool(self.options.percent), 2 if self.context.is_exponentiated else 0
+        names = labels_of(self.table).columns
+        statistic = [name for name in names[self.context.group_count :] if name in _STATISTICS]
+        keys = self.table[statistic].rows() if statistic else [()] * len(self.table)
+        alike: dict[Any, list[Record]] = {}
+        for record in (record for line in lines.values() for record in line.records.values()):
+            alike.setdefault(keys[record["source"]], []).append(record)
+        decimals = {
+            key: cells.decimals(own, percent=percent, least=least) for key, own in alike.items()
+        }
+        body, blanks = [], [Cell()] * (len(templates) - 1)
+        for line in lines.values():
+            if reference := self._reference(line.labels, labels):
+                body.append((reference, [REFERENCE, *blanks] * len(columns)))
+            row = []
+            for shown in map(line.records.get, columns):
+                places = decimals[keys[shown["source"]]] if shown else 0
+                row += cells.of(shown, templates, places, percent)
+            body.append((self._path(line.labels, labels), row))
+        return body
 
     def _templates(self) -> list[str]:
         figures = self.table.columns[self.table.columns.index("estimate") :]
@@ -237,7 +259,7 @@ class Arrangement:
 
     def _reference(self, values: dict[str, Any], labels: Labels) -> Path | None:
         coefficients = self.context.coefficients
-        if coefficients is None or list(values)[-1:] != ["term"] or self.options.is_split:
+        if coefficients is None or list(values)[-1:] != ["term"]:
             return None
         reference = coefficients.reference_before(values["term"], labels)
         return reference and (*self._path(values, labels)[:-2], *reference)

@@ -8,7 +8,6 @@ from typing import Any
 import polars as pl
 
 from svyduck.errors import SvyduckError, as_list, listing
-from svyduck.results.labels import GivenLabels
 from svyduck.results.sheets import numbers
 from svyduck.results.sheets.sheet import Cell
 
@@ -40,8 +39,6 @@ class Options:
     digits: int | None = None
     percent: bool | None = None
     cell: str | Sequence[str] | None = None
-    labels: GivenLabels | None = None
-    title: str | None = None
     is_split: bool = False
     """Whether each figure is to have a column of its own, as a spreadsheet wants."""
 
@@ -49,8 +46,8 @@ class Options:
         digits = self.digits
         if digits is not None and (type(digits) is not int or not 0 <= digits <= 15):
             raise SvyduckError(f"digits={digits!r} must be a number of decimals, from 0 to 15.")
-        if not isinstance(self.percent, bool | None) or not isinstance(self.title, str | None):
-            raise SvyduckError("percent= must be True or False, and title= must be text.")
+        if not isinstance(self.percent, bool | None):
+            raise SvyduckError(f"percent={self.percent!r} must be True or False.")
         if self.cell is not None and not as_list(self.cell, "cell"):
             raise SvyduckError("cell= needs a template, such as '{estimate} ({se})'.")
 
@@ -67,9 +64,6 @@ class Options:
                     "'{estimate} ({se})'. Use digits= for the rounding."
                 )
         return templates
-
-    def title_or(self, usual: str) -> str:
-        return usual if self.title is None else self.title
 
 
 def fields_of(template: str) -> list[str]:

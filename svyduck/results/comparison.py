@@ -1,6 +1,7 @@
 """Models side by side."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -19,7 +20,6 @@ from svyduck.results.coefficient_rows import CoefficientNames, Path, matching
 from svyduck.results.columns import labels_of
 from svyduck.results.estimates import Estimates
 from svyduck.results.formatted import Reportable
-from svyduck.results.labels import Labels
 from svyduck.results.sheets import numbers
 from svyduck.results.sheets.sheet import Cell, Row, Sheet
 from svyduck.results.sheets.text import as_terminal
@@ -79,7 +79,7 @@ class Comparison(Reportable):
             WITH_LIMITS if first.is_exponentiated else WITH_ERROR, figures
         )
         blanks, body = [Cell()] * (len(templates) - 1), []
-        for path, line in self._lines(options).items():
+        for path, line in self._lines().items():
             records = [record for record in line.values() if record]
             decimals = cells.decimals(records, percent=percent, least=2 * first.is_exponentiated)
             each = [
@@ -92,8 +92,7 @@ class Comparison(Reportable):
         sizes = [cell for context in contexts for cell in [numbers.figure(context.n, 0), *blanks]]
         rows = [*with_headings(body), Row([Cell("Unweighted n"), *sizes])]
 
-        labels = Labels().with_given(options.labels)
-        names = [labels.given.get(name.casefold(), name) for name in self._models]
+        names = [self._given.given.get(name.casefold(), name) for name in self._models]
         heads = [head_of(t, c.estimate_name, c.confidence) for c in contexts for t in templates]
         spanners = ["", *(name for name in names for _ in templates)]
         shared = [line for line in first.captions[1:] if all(line in c.captions for c in contexts)]
@@ -107,16 +106,19 @@ class Comparison(Reportable):
                 ]
             )
         ]
-        title = options.title_or(first.scale_name or "Coefficients")
+        title = first.scale_name or "Coefficients"
         return Sheet(title, ["", *heads], rows, [*notes, *footnote(shared), *cells.notes], spanners)
 
-    def _lines(self, options: Options) -> dict[Path, dict[str, Record | None]]:
+    def _lines(self) -> dict[Path, dict[str, Record | None]]:
         """By row and model, the figures or None for a reference. Headings stay together."""
         lines: dict[Path, dict[str, Record | None]] = {}
         labelled = labels_of(self._table).iter_rows(named=True)
         for values, record in zip(labelled, records_of(self._table), strict=True):
             model = self._models[name := values["model"]]
-            labels, coefficients = model._context.labels.with_given(options.labels), _names(model)
+            labels, coefficients = (
+                replace(model._context.labels, given=self._given.given),
+                _names(model),
+            )
             outcome = (values["outcome"],) if values.get("outcome") else ()
             if reference := coefficients.reference_before(values["term"], labels):
                 lines.setdefault((*outcome, *reference), {})[name] = None

@@ -299,7 +299,8 @@ class Estimates(Reportable):
         shown, coefficients = copy.copy(self), self._context.coefficients
         shown._context = replace(self._context, labels=self._context.labels.with_given(labels))
         known = coefficients.terms if coefficients else {}
-        shown._table = chosen_terms(self._table, as_list(terms, "terms"), known)
+        if terms is not None:
+            shown._table = chosen_terms(self._table, as_list(terms, "terms"), known)
         return shown
 
     def _sheet(self, options: Options) -> Sheet:

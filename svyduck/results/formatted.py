@@ -1,5 +1,6 @@
 """A table for readers, and what every result needs to become one."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -52,6 +53,8 @@ class FormattedTable(Displayed):
 class Reportable(Displayed):
     """A result that can be formatted and saved."""
 
+    _given = Labels()
+
     def format(
         self,
         *,
@@ -78,7 +81,9 @@ class Reportable(Displayed):
         OUTPUT
         """
         shown = self._as_shown(labels, terms)
-        return FormattedTable(shown._sheet(Options(digits, percent, cell, labels, title)), shown)
+        return FormattedTable(
+            shown._sheet(Options(digits, percent, cell)).retitled(title and str(title)), shown
+        )
 
     def save(self, path: FilePath) -> None:
         """Write it as `format()` shows it, to .docx, .html, .tex or .md.
@@ -97,10 +102,12 @@ class Reportable(Displayed):
         """With only some terms, and with labels for its plot. It is only to be shown."""
         if terms is not None:
             raise SvyduckError("This table has no terms to choose from. Leave terms= out.")
-        return self
+        shown = copy.copy(self)
+        vars(shown)["_given"] = self._given.with_given(labels)  # some results are frozen
+        return shown
 
     def _sheet(self, options: Options) -> Sheet:
-        return frame_sheet(*self._view(), options, Labels())
+        return frame_sheet(*self._view(), options, self._given)
 
 
 def sheet_of(result: Any, *, is_split: bool = False) -> Sheet:

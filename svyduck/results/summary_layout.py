@@ -44,7 +44,7 @@ class SummaryLayout:
         self, table: pl.DataFrame, context: Context, described: Described, options: Options
     ) -> None:
         self._context, self._described, self._options = context, described, options
-        self._labels: Labels = context.labels.with_given(options.labels)
+        self._labels: Labels = context.labels
         self._cells, self._figures = Cells(options.digits), table.columns[3:]
         self._groups = table["group"].unique(maintain_order=True).to_list()
         self._lines: dict[str, dict[str | None, list[Record]]] = {}
@@ -84,7 +84,7 @@ class SummaryLayout:
         title = "Characteristics" + (f", by {labels.variable(by)}" if by else "")
         notes = [*footnote(details), *self._cells.notes]
         heads = ["Characteristic", *heads, *(["p"] if by else [])]
-        return Sheet(self._options.title_or(title), heads, rows, notes, ["", *spanners, *test])
+        return Sheet(title, heads, rows, notes, ["", *spanners, *test])
 
     def _templates(self, kind: str) -> list[str]:
         """A cell that the user gives is for means and shares, which have the same figures."""

@@ -141,10 +141,10 @@ def test_a_selection_keeps_the_rest_of_the_report(project):
 
     project(DESIGN + "analyses: {a: {design: d, total: y}, b: {design: d, mean: z}}")
     project(None, "--select", "a")
-    assert ">5.5<" in report() and "not selected" in report() and list(project.statuses) == ["a"]
+    assert ">5.50 (" in report() and "not selected" in report() and list(project.statuses) == ["a"]
     add_a_row(project)
     project(None, "--select", "a")
-    assert ">5.5<" in report() and "out of date" in report()
+    assert ">5.50 (" in report() and "out of date" in report()
 
 
 def test_the_first_form_of_the_state_is_still_read(project):

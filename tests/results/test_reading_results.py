@@ -82,10 +82,10 @@ def ticks(ax):
 def test_a_forest_of_ratios_has_a_logarithmic_axis_and_the_references(fit, ax):
     fit.exp().plot(ax=ax)
     assert ax.get_xscale() == "log" and ax.get_xlabel() == "Odds ratios, with 95% limits"
-    assert ticks(ax) == ["x", "group[a] (reference)", "group[T.b]", "group[T.c]"]
+    assert ticks(ax) == ["x", "group: a (reference)", "group: b", "group: c"]
     ratios = fit.exp().table["estimate"]
     assert_close(ax.lines[0].get_xdata(), [ratios[1], 1, ratios[2], ratios[3]])
-    assert ticks(fit.plot(terms="group", ax=Figure().subplots())) == ["group[T.b]", "group[T.c]"]
+    assert ticks(fit.plot(terms="group", ax=Figure().subplots())) == ["group: b", "group: c"]
     with pytest.raises(sd.SvyduckError, match="no term 'age'"):
         fit.plot(terms="age")
 
@@ -95,7 +95,7 @@ def test_a_forest_of_subgroups_has_the_p_value_for_interaction(design, ax):
     grouped.exp().plot(terms="x", ax=ax)
     assert ticks(ax) == ["a", "b", "c"]
     assert (
-        ax.texts[0].get_text() == f"x  (p for interaction: {grouped.homogeneity('x').p_value:.4f})"
+        ax.texts[0].get_text() == f"x  (p for interaction: {grouped.homogeneity('x').p_value:.2f})"
     )
 
 

@@ -1,4 +1,4 @@
-"""A sheet as a LaTeX table to be \\input, which needs the packages booktabs and longtable."""
+"""A sheet as a LaTeX table to be \\input, with booktabs, graphicx and longtable."""
 
 import re
 
@@ -19,7 +19,8 @@ def as_latex(sheet: Sheet) -> str:
         for is_figure, width in zip(sheet.are_figures, widths, strict=True)
     )
     head, body = _head(sheet), [_row(row) for row in sheet.rows]
-    caption = rf"\caption{{{_escaped(sheet.title)}}}"
+    title = re.sub(r"^Table \d+[.:] +", "", sheet.title)  # LaTeX numbers it
+    caption = rf"\caption{{{_escaped(title)}}}"
     notes = [
         rf"\noindent {_escaped(note)}\par"
         for note in filter(None, [sheet.description, *sheet.notes])
@@ -45,6 +46,8 @@ def as_latex(sheet: Sheet) -> str:
         lines += [*notes, r"\endgroup"]
     else:
         table = [rf"\begin{{tabular}}{{{columns}}}", *head, *body, r"\bottomrule", r"\end{tabular}"]
+        if needed > max(_SIZES.values()):
+            table = [r"\resizebox{\linewidth}{!}{", *table, "}"]
         lines = [
             r"\begin{table}[htbp]",
             rf"\centering{start}",
@@ -53,7 +56,7 @@ def as_latex(sheet: Sheet) -> str:
             *notes,
             r"\end{table}",
         ]
-    return "\n".join([r"% This needs \usepackage{booktabs,longtable}.", *lines, ""])
+    return "\n".join([r"% This needs \usepackage{booktabs,graphicx,longtable}.", *lines, ""])
 
 
 def _head(sheet: Sheet) -> list[str]:

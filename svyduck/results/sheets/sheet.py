@@ -43,6 +43,16 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     spanners: list[str] = field(default_factory=list)
     description: str = ""
+    is_title_needed: bool = False
+    """Whether it says something that the table does not, such as a model's formula."""
+
+    def retitled(self, title: str | None) -> "Sheet":
+        if title is None or title == self.title:
+            return self
+        notes = (
+            [f"{self.title}.", *self.notes] if self.is_title_needed and self.title else self.notes
+        )
+        return replace(self, title=title, notes=notes, is_title_needed=False)
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Sheet":

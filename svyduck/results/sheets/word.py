@@ -9,7 +9,7 @@ from svyduck.results.sheets.sheet import Cell, Image, Sheet, printable
 
 _MOST_COLUMNS = 63
 # At 9 points.
-_INCHES_PER_LETTER, _PADDING = 0.068, 0.17
+_INCHES_PER_LETTER, _PADDING = 0.072, 0.17
 _WIDEST_LABEL = 38
 
 
@@ -22,10 +22,10 @@ def as_document(parts: Sequence[Sheet | Image], title: str = "", description: st
     properties, page = document.core_properties, document.sections[0]
     properties.author, properties.comments, properties.title = "", "", printable(title)[:255]
     document.styles["Normal"].font.name, document.styles["Normal"].font.size = "Calibri", Pt(10)
-    page.left_margin = page.right_margin = Inches(0.9)
-    room = 6.7
-    if any(isinstance(part, Sheet) and sum(_inches(part)) > 1.15 * room for part in parts):
-        page.orientation, room = WD_ORIENT.LANDSCAPE, 9.2
+    page.left_margin = page.right_margin = Inches(0.75)
+    room = 7.0
+    if any(isinstance(part, Sheet) and sum(_inches(part)[1:]) > room - 1.2 for part in parts):
+        page.orientation, room = WD_ORIENT.LANDSCAPE, 9.5
         page.page_width, page.page_height = page.page_height, page.page_width
     if title:
         document.add_heading(printable(title), 1)
@@ -73,6 +73,8 @@ def _table(document: Any, sheet: Sheet, room: float) -> None:
             f"Word allows {_MOST_COLUMNS} columns, and this table has more. Save it as .xlsx."
         )
     widths, table = _inches(sheet), document.add_table(0, len(sheet.heads))
+    # Labels can wrap, and figures cannot.
+    widths[0] = max(min(widths[0], room - sum(widths[1:])), min(widths[0], 1.2))
     scale = min(room / sum(widths), 1.25)
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
