@@ -85,6 +85,7 @@ SHARED = {
     "mean_many": ("mean", "sbp", MANY),
     "median_by": ("median", "income", ["state"]),
     "table": ("table", "race", ["educ"]),
+    "cox": ("cox", "sbp", MODEL),
     "rep_mean_by": ("mean", "sbp", ["state"]),
     "rep_logit": ("binomial", "sick", MODEL[1:8]),
     "rep_logit_cells": ("binomial", "sick", ["age", *MODEL[5:8]]),
@@ -116,6 +117,11 @@ JOBS = {
         lambda files: logit(replicated(files), MODEL[5:8], ["age"]),
         rows=10**6,
         replicates=80,
+    ),
+    "cox": Job(
+        ["sbp", *MODEL],
+        lambda files: design(files).cox(f"Surv(sbp, sick) ~ {' + '.join(MODEL[1:])}"),
+        rows=50_000,
     ),
     "logit_no_psus": Job(MODEL, lambda files: logit(design(files, psu=None))),
     "logit_households": Job(

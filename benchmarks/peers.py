@@ -1,4 +1,4 @@
-"""The same jobs in svy, glum and R. Each gives its seconds and the sum of its standard errors."""
+"""The same jobs in other packages. Each gives its seconds and the sum of its standard errors."""
 
 import importlib.util
 import shutil
@@ -55,10 +55,27 @@ def with_glum(name: str, files: str) -> tuple[float, float]:
     return time.perf_counter() - start, errors.sum()
 
 
+def with_lifelines(name: str, files: str) -> tuple[float, float]:
+    """With errors clustered by PSU, as for glum."""
+    import lifelines
+
+    (_, stop, (event, *terms)), start = SHARED[name], time.perf_counter()
+    rows = _read(name, files)
+    rows = rows.with_columns(psu=pl.col("stratum") * (rows["psu"].max() + 1) + pl.col("psu"))
+    frame, formula = rows.drop("stratum").to_pandas(), " + ".join(terms)
+    options = {"weights_col": "weight", "cluster_col": "psu", "formula": formula}
+    warnings.simplefilter("ignore")
+    fit = lifelines.CoxPHFitter().fit(frame, stop, event, robust=True, **options)
+    return time.perf_counter() - start, fit.standard_errors_.sum()
+
+
 def can_run(peer: str, name: str) -> bool:
-    if name not in SHARED or peer != "glum":
+    if name not in SHARED or peer == "R":
         return name in SHARED
-    return SHARED[name][0] in ("binomial", "gaussian") and not JOBS[name].replicates
+    kind = SHARED[name][0]
+    if peer == "glum":
+        return kind in ("binomial", "gaussian") and not JOBS[name].replicates
+    return (kind == "cox") == (peer == "lifelines")
 
 
 def with_r(name: str, files: str) -> tuple[float, float]:
@@ -72,7 +89,7 @@ def with_r(name: str, files: str) -> tuple[float, float]:
 
 
 def installed() -> dict:
-    packages = {"svy": with_svy, "glum": with_glum}
+    packages = {"svy": with_svy, "glum": with_glum, "lifelines": with_lifelines}
     found = {name: work for name, work in packages.items() if importlib.util.find_spec(name)}
     command = ["Rscript", "-e", "library(survey)"]
     if shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode:

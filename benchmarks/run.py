@@ -65,7 +65,10 @@ def main() -> int:
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--memory-limit", help="for svyduck, such as 1GB")
     parser.add_argument(
-        "--peers", nargs="*", choices=["svy", "glum", "R"], help="by default, all installed"
+        "--peers",
+        nargs="*",
+        choices=["svy", "glum", "lifelines", "R"],
+        help="by default, all installed",
     )
     arguments, failed = parser.parse_args(), False
     if arguments.memory_limit:
@@ -90,8 +93,9 @@ def main() -> int:
                 f"standard errors differ by {gap:.0e}",
                 flush=True,
             )
-            # Packages differ in their rule for a quantile, and glum has no strata.
-            failed |= gap > (0.05 if peer == "glum" else 0.02 if name == "median_by" else 1e-3)
+            # Packages differ in their rule for a quantile, and two of them have no strata.
+            usual = 0.02 if name == "median_by" else 1e-3
+            failed |= gap > (0.05 if peer in ("glum", "lifelines") else usual)
     return int(failed)
 
 

@@ -19,6 +19,7 @@ design <- if ("rep1" %in% names(rows)) {
 found <- switch(kind,
   mean = svyby(reformulate(y), reformulate(others), design, svymean),
   median = svyby(reformulate(y), reformulate(others), design, svyquantile, quantiles = 0.5),
+  cox = svycoxph(reformulate(others[-1], sprintf("Surv(%s, %s)", y, others[1])), design),
   table = {
     svychisq(reformulate(c(y, others)), design)
     svymean(reformulate(sprintf("interaction(%s, %s)", y, others)), design)

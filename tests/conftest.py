@@ -1,3 +1,8 @@
+import os
+
+# The tests run side by side, so threads for small matrices would only wait on one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pytest
 from design_cases import KINDS

@@ -9,9 +9,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import docx
 import numpy as np
 import polars as pl
 import pytest
+from matplotlib import pyplot
 
 import svyduck as sd
 
@@ -34,7 +36,8 @@ def demo(tmp_path_factory):
 def names(demo, monkeypatch):
     monkeypatch.chdir(demo[0])
     design = sd.Design("survey.parquet", strata="stratum", psu="psu", weight="weight")
-    return {"sd": sd, "design": design}
+    yield {"sd": sd, "design": design}
+    pyplot.close("all")
 
 
 def assert_examples_hold(tests):
@@ -57,6 +60,7 @@ def test_the_manual(page, names):
     for link, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
         target = page.parent / link if link else page
         assert target.exists()
+        assert target.suffix != ".png" or f'savefig("{target.name}")' in text
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub("[,:']", "", h).lower().replace(" ", "-") for h in headings]
@@ -117,6 +121,39 @@ def test_the_obesity_example(nhanes):
     adults = frame.filter(pl.col("RIDAGEYR") >= 20, pl.col("RIDEXPRG").ne_missing(1))
     share = np.average(adults["BMXBMI"] >= 30, weights=adults["WTMEC2YR"])
     assert f"Prevalence of obesity: {share:.1%}" in run.stdout and "Odds ratios" in run.stdout
+
+
+@pytest.mark.script
+def test_the_mortality_paper_is_the_same_from_python_and_from_its_job(nhanes, tmp_path):
+    (frame, path), random = nhanes, np.random.default_rng(1)
+    frame = frame.rename({"WTMEC2YR": "WTMEC4YR"}).with_columns(
+        RIDRETH1=pl.col("RIDRETH3").clip(1, 5),
+        SMQ020=random.integers(1, 3, len(frame)),
+        SMQ040=random.integers(1, 4, len(frame)),
+        PERMTH_EXM=random.integers(0, 30, len(frame)),
+        MORTSTAT=random.integers(0, 2, len(frame)),
+    )
+    frame.write_parquet(path)
+    script, job = ROOT / "examples" / "nhanes_mortality.py", tmp_path / "job.yml"
+    job.write_bytes(script.with_suffix(".yml").read_bytes())
+    assert len(script.read_text(encoding="utf-8").splitlines()) < 60
+    assert python(script, path, tmp_path / "a.docx").returncode == 0
+    assert python("-m", "svyduck", "run", job, "--var", f"file={path}").returncode == 0
+    papers = [docx.Document(tmp_path / name) for name in ("a.docx", "results/paper.docx")]
+    ours, jobs = ([[c.text for c in t._cells] for t in paper.tables[:3]] for paper in papers)
+    assert ours == jobs and "Hazard ratio (95% CI)" in ours[1]
+    assert [len(paper.inline_shapes) for paper in papers] == [3, 3]
+
+
+@pytest.mark.script
+def test_the_eu_indicators(tmp_path):
+    # The line is 0.6 × 50, and the median of the 29 incomes below it is 15.
+    frame = pl.DataFrame(
+        {"eqIncome": range(1, 101), "db030": range(100), "db040": "all", "rb050": 2}
+    )
+    frame.write_parquet(path := tmp_path / "silc.parquet")
+    printed = python(ROOT / "examples" / "eusilc_indicators.py", path).stdout
+    assert re.search(r"poverty, % +29.0 .*\nMedian poverty gap, % +50", printed)
 
 
 @pytest.mark.script

@@ -28,7 +28,7 @@ def compare(
     >>> adjusted = design.glm("obese ~ sex + age", family="binomial")
     >>> both = sd.compare({"Crude": crude, "Adjusted": adjusted}, exp=True, terms="sex")
     >>> both.format().table.row(2)
-    OUTPUT
+    ('  male', '0.81 (0.75 to 0.88)', '0.81 (0.74 to 0.88)')
     """
     if not isinstance(models, Mapping) or not models:
         raise SvyduckError(

@@ -78,7 +78,7 @@ class Reportable(Displayed):
             terms: only the rows of these terms.
 
         >>> design.mean("obese", by="sex").format(percent=True).table.row(0)
-        OUTPUT
+        ('obese', '37.9% (0.8)', '33.2% (0.8)')
         """
         shown = self._as_shown(labels, terms)
         return FormattedTable(

@@ -184,6 +184,8 @@ def test_groups_are_as_domains_and_cost_no_more_statements(incomes, fetched):
 def test_heavy_ties_at_a_threshold_are_noted(design):
     table = design.estimate(["median(count)", "avg(count < avg(count))", "median(y)"]).table
     assert ["replicate" in (note or "") for note in table["note"]] == [True, True, False]
+    table = design.estimate("median(least(count, 1))").table
+    assert table["se"][0] is None and "replicate" in table["note"][0]
     again = design.replicate("bootstrap", count=20, seed=1).estimate("avg(count < avg(count))")
     assert again.table["note"][0] is None and again.table["se"][0] > 0
 

@@ -38,7 +38,7 @@ class Influence:
                 "many. Use fewer groups, or a replicate design."
             )
         usable = np.where(is_finite, factors, 0)
-        faults = sparse.csr_array((np.abs(np.sign(usable)), ends), shape=shape) @ self.faults
+        faults = sparse.csr_array(((factors != 0) * 1.0, ends), shape=shape) @ self.faults
         faults[:, 1] += np.bincount(ends[0], ~is_finite, shape[0])
         return Influence(sparse.csr_array((usable, ends), shape=shape) @ self.slopes, faults)
 
