@@ -39,3 +39,15 @@ def _by_group(nodes: Sequence[Node], totals: Array) -> Array:
     for k, node in enumerate(nodes):
         values[:, k] = evaluate(node, lambda entry: totals[:, entry])
     return values
+
+
+@dataclass(frozen=True)
+class Themselves:
+    """For statistics that were computed in some other way, and stand in the place of totals."""
+
+    def evaluate(self, totals: Array) -> Array:
+        return totals
+
+    def jacobian(self, totals: Array) -> Jacobian:
+        places = np.arange(totals.shape[1])
+        return Jacobian.of(np.ones_like(totals), places, places, totals, totals)

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from svyduck.analysis.estimate import Answer, Estimate
-from svyduck.analysis.formulas import Formulas
+from svyduck.analysis.formulas import Formulas, Themselves
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.analysis.reading import Reading
@@ -20,7 +20,6 @@ from svyduck.designs.tabulation import CellTotals, fetch_groups
 from svyduck.engines.templates import layered
 from svyduck.errors import SvyduckError, check_choice, is_number
 from svyduck.estimators.quantile_search import Rule, Search, replicated_quantiles, search_in
-from svyduck.expressions.calculus import leaf
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.intervals import t_quantile
 from svyduck.results.figures import Figures, with_note
@@ -111,9 +110,8 @@ def _with_replicated_errors(
     assert isinstance(totals, CellTotals)
     totals.values = quantiles.reshape(shape)
     totals.rule = ReplicateRule(replicated.reshape(-1, *shape), scaling)
-    themselves = Formulas([leaf(k) for k in range(shape[1])])
     title = f"{estimate.title}, with replicated errors"
-    return replace(estimate, title=title, totals=totals, statistics=themselves)
+    return replace(estimate, title=title, totals=totals, statistics=Themselves())
 
 
 @np.errstate(invalid="ignore", over="ignore")

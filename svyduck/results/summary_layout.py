@@ -105,7 +105,7 @@ class SummaryLayout:
             name,
             self._context.confidence,
         )
-        title, test = Cell(f"{labels.variable(variable)}, {what}"), self._test(variable)
+        title = Cell(f"{labels.variable(variable)}, {what}")
 
         def cells(records: list[Record]) -> list[Cell]:
             decimals = self._cells.decimals(records, percent=percent)
@@ -119,7 +119,8 @@ class SummaryLayout:
             ]
 
         if kind != "share" or None in lines or list(lines) == ["False", "True"]:
-            return [Row([title, *cells(list(lines.values())[-1]), *test])]
+            return [Row([title, *cells(list(lines.values())[-1]), *self._test(variable)])]
+        test = self._test(variable)
         rows = [
             Row([title, *[Cell()] * (len(templates) * len(self._groups)), *test], is_heading=True)
         ]

@@ -27,7 +27,7 @@ _OTHERS = """cast coalesce columns enum_code error if ifnull list_contains list_
 _AGGREGATES = """arg_max arg_min avg bool_and bool_or count count_if count_star cume_dist dense_rank
     fsum lag lead max max_by mean median min min_by ntile percent_rank product quantile_cont
     quantile_disc rank row_number stddev stddev_pop stddev_samp sum var_pop var_samp variance"""
-_OURS = "c clip cut i ifelse offset phase1_sum poly quantile xtile"
+_OURS = "c cdf clip cut i ifelse ns offset phase1_sum poly quantile rcs strata surv xtile"
 _FUNCTIONS = ROW_MAKERS.union(
     *(names.split() for names in (_NUMBERS, _TEXT, _DATES, _OTHERS, _AGGREGATES, _OURS))
 )

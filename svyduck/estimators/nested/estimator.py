@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from svyduck.analysis.estimate import Answer, Estimate
-from svyduck.analysis.formulas import Formulas
+from svyduck.analysis.formulas import Themselves
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.analysis.reading import Reading
@@ -20,7 +20,7 @@ from svyduck.engines.templates import aggregate, layered, select
 from svyduck.estimators.nested.evaluation import Evaluation
 from svyduck.estimators.nested.linearization import Linearizer
 from svyduck.estimators.nested.quantities import Program
-from svyduck.expressions.calculus import add, leaf
+from svyduck.expressions.calculus import add
 from svyduck.inference.arrays import Array
 
 _DENSITIES = "Densities at thresholds: Epanechnikov's kernel, over Bofinger's share of the weight"
@@ -77,11 +77,12 @@ class NestedStatistics:
         return Estimate(
             self.title,
             totals,
-            Formulas([leaf(k) for k in range(len(counts))]),
+            Themselves(),
             self.labels,
             counts,
             keys[present],
             is_of_totals=False,
+            undefined="a zero denominator, an infinite value, or a function that is undefined here",
             captions=[_DENSITIES] if linearizer.uses_densities else [],
         )
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from svyduck.analysis.formulas import Formulas
+from svyduck.analysis.formulas import Themselves
 from svyduck.analysis.groups import Groups
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
@@ -16,7 +16,6 @@ from svyduck.designs.base import Sample, Tabulation, Variance
 from svyduck.designs.replicates.variance import ReplicateRule, ReplicateSample
 from svyduck.engines.templates import layered
 from svyduck.errors import SvyduckError, check_confidence
-from svyduck.expressions.calculus import leaf
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.jacobian import LinearInTotals
 from svyduck.models.survival.steps import Curves, Points
@@ -140,11 +139,10 @@ class KaplanMeier:
         rows = [sample.reweighted(self.rows, chosen) for chosen in sample.batches()]
         again = np.exp(self.curves.replicated(sample, rows, points.ticks))
         rule, survival = ReplicateRule(again, sample.scaling), np.exp(points.log_survival)
-        themselves = Formulas([leaf(place) for place in range(survival.shape[1])])
         return CurveErrors(
             points,
-            lambda: rule.variances(themselves, survival),
-            lambda chosen: rule.covariance(themselves, survival, chosen),
+            lambda: rule.variances(Themselves(), survival),
+            lambda chosen: rule.covariance(Themselves(), survival, chosen),
         )
 
     def _linearized(self, steps: str, points: Points) -> CurveErrors:
