@@ -4,6 +4,7 @@ The estimators are written again in plain NumPy, so a shortfall here belongs to 
 """
 
 import numpy as np
+import truths
 from population import LARGE, Plan, Population
 from run import accuracy
 
@@ -40,6 +41,22 @@ def curves(people, rows):
         yield f"separate total, slopes {name}", error, variance(left)
 
 
+def counts(people, rows):
+    """θ is held at the population's value. Its estimate is all but independent of the slope's."""
+    (slope, theta), w, y = truths.negative_binomial(), rows["weight"], rows["visits"]
+    x, b = np.array([np.ones(len(w)), rows["x"]]), np.array([0, slope])
+    for _ in range(6):
+        mean = np.exp(b @ x)
+        bread = np.linalg.inv((x * w * mean * (theta + y) / (theta + mean) ** 2) @ x.T)
+        influence = bread @ x * w * (y - mean) / (theta + mean)
+        b = b + influence.sum(axis=1)
+    yield (
+        "negative binomial slope",
+        b[1] - slope,
+        variance(psu_totals(rows, influence[1], people.plan)),
+    )
+
+
 def hot_deck(people, rows, random):
     w, known, classes = rows["weight"], rows["responded"], rows["group"] * 4 + rows["band"]
     sources = np.tile(np.arange(len(w)), (IMPUTATIONS, 1))
@@ -64,7 +81,7 @@ def main() -> None:
         for _ in range(SAMPLES):
             rows = {column.name: column.to_numpy() for column in people.sample(random)}
             imputed = hot_deck(people, rows, random) if plan == LARGE else ()
-            for name, *figures in [*curves(people, rows), *imputed]:
+            for name, *figures in [*curves(people, rows), *counts(people, rows), *imputed]:
                 found.setdefault(name, []).append(figures)
         for name, figures in found.items():
             print(f"| {name} | 25 × {plan.psus} | {accuracy(*np.array(figures).T)} |", flush=True)

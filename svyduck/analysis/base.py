@@ -84,6 +84,9 @@ class Origin:
         for variable in assignments_in(self.derivations):
             if variable.fixed:
                 captions.append(f"Fixed in {variable.name}: {'; '.join(map(str, variable.fixed))}")
+        is_clustered = summary.psus is not None and summary.psus < summary.rows
+        if is_clustered and self.spec and (caveat := self.spec.source.clustering_caveat):
+            captions.append(f"Note: {caveat}")
         if note:
             captions.append(f"Note: {note}")
         used = f"Rows used: {summary.n:,} of {summary.rows:,}; design df: {summary.df:,.10g}"

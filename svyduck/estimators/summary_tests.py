@@ -13,8 +13,7 @@ from svyduck.errors import SvyduckError
 from svyduck.estimators.ranks import RankTest
 from svyduck.estimators.summary_totals import AcrossGroups, Summarized, SummaryTotals
 from svyduck.estimators.tables import independence
-from svyduck.expressions.calculus import Node
-from svyduck.inference.arrays import Array
+from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.hypotheses import Evidence, Untestable, wald
 from svyduck.results.columns import crossed
 from svyduck.results.hypothesis_test import HypothesisTest, Poolable
@@ -23,13 +22,14 @@ from svyduck.results.tests_by_group import or_reason
 # Small covariances are had in one statement, of which only the diagonal blocks are used.
 _MOST_AT_ONCE = 40
 _MOST_CELLS = 2_000
+Ratio = tuple[Integers, Integers]
 
 
 def tests_across_groups(
     summary: SummaryTotals, reading: Reading
 ) -> dict[str, HypothesisTest | SvyduckError]:
     tests: dict[str, HypothesisTest | SvyduckError] = {}
-    batches: list[dict[int, list[Node]]] = [{}]
+    batches: list[dict[int, list[Ratio]]] = [{}]
     variables = summary.asked.variables
     for k, variable in enumerate(variables):
         present = np.flatnonzero(summary.n[1:, k]).tolist()
@@ -39,31 +39,31 @@ def tests_across_groups(
             )
         elif variable.kind == "median":
             tests[variable.name] = or_reason(partial(_by_ranks, summary, variable, reading))
-        elif len(nodes := _compared(summary, variable, present)) > _MOST_CELLS:
+        elif len(ratios := _compared(summary, variable, present)) > _MOST_CELLS:
             tests[variable.name] = Untestable("It has too many categories to test. Merge some.")
         else:
-            if batches[-1] and sum(map(len, batches[-1].values())) + len(nodes) > _MOST_AT_ONCE:
+            if batches[-1] and sum(map(len, batches[-1].values())) + len(ratios) > _MOST_AT_ONCE:
                 batches.append({})
-            batches[-1][k] = nodes
+            batches[-1][k] = ratios
     for batch in filter(None, batches):
-        statistics = AcrossGroups([node for nodes in batch.values() for node in nodes])
+        statistics = AcrossGroups([ratio for ratios in batch.values() for ratio in ratios])
         values = statistics.evaluate(summary.totals.values)[0]
         variance, start = summary.totals.covariance(statistics, np.arange(len(values))), 0
-        for k, nodes in batch.items():
-            own, start = slice(start, start + len(nodes)), start + len(nodes)
+        for k, ratios in batch.items():
+            own, start = slice(start, start + len(ratios)), start + len(ratios)
             part = Variance(variance.values[own, own], (variance.notes or [])[own])
             tests[variables[k].name] = or_reason(partial(_tested, summary, k, values[own], part))
     return {variable.name: tests[variable.name] for variable in variables}
 
 
-def _compared(summary: SummaryTotals, variable: Summarized, groups: list[int]) -> list[Node]:
-    """Each cell's share of the table, or each group's mean less the first's."""
-    entries = summary.entries(variable)
-    if variable.coded:
-        size = summary.size(variable)
-        return [summary.total(e, g) / size for e in entries for g in groups]
-    first, *others = (summary.total(entries[0], g) / summary.size(variable, g) for g in groups)
-    return [other - first for other in others]
+def _compared(summary: SummaryTotals, variable: Summarized, groups: list[int]) -> list[Ratio]:
+    """Each cell's share of the table, or each group's mean."""
+    entries, whole = summary.entries(variable), summary.size(variable)
+    return [
+        (summary.places([entry], group), whole if variable.coded else summary.size(variable, group))
+        for entry in entries
+        for group in groups
+    ]
 
 
 def _tested(summary: SummaryTotals, k: int, values: Array, variance: Variance) -> HypothesisTest:
@@ -77,14 +77,11 @@ def _tested(summary: SummaryTotals, k: int, values: Array, variance: Variance) -
             "pearson", "satterthwaite", InGroup(cells, values, variance, n, df)
         )
     else:
-        # What rounding leaves of a constant's differences is no variance.
-        means = AcrossGroups([summary.total(summary.entries(variable)[0]) / summary.size(variable)])
-        if (
-            np.diag(variance.values).max()
-            <= (1e-13 * means.evaluate(summary.totals.values).item()) ** 2
-        ):
+        gaps = np.eye(len(values))[1:] - np.eye(len(values))[0]
+        # What rounding leaves of a constant's error is no variance.
+        if np.diag(variance.values).max() <= (1e-13 * np.abs(values).max()) ** 2:
             raise Untestable("There is nothing to test: it does not vary within the groups.")
-        evidence = Evidence(values, variance.values)
+        evidence = Evidence(gaps @ values, gaps @ variance.values @ gaps.T)
         outcome, poolable = wald(*evidence, df, adjusted=False), Poolable(evidence, df)
     return HypothesisTest(variable.name, outcome, [], Log(), poolable, variance.note)
 

@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 
 from svyduck.analysis.estimation import figures_of
-from svyduck.analysis.formulas import Formulas
 from svyduck.analysis.needs import Coded, Needs
 from svyduck.analysis.no_rows import no_rows_with
 from svyduck.analysis.reading import Reading
@@ -18,7 +17,6 @@ from svyduck.engines.templates import aggregate, layered
 from svyduck.errors import ExpressionError
 from svyduck.estimators.counts import categorical
 from svyduck.estimators.quantiles import Quantiles
-from svyduck.expressions.calculus import Node, add, leaf
 from svyduck.expressions.scope import Kind
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.jacobian import Jacobian
@@ -88,17 +86,26 @@ class Asked:
 
 @dataclass(frozen=True)
 class AcrossGroups:
-    """Formulas whose leaves are places among all the groups' totals, one group after another."""
+    """Ratios of sums of totals. Places run through the totals of one group after another."""
 
-    nodes: Sequence[Node]
+    pairs: Sequence[tuple[Integers, Integers]]
+    """Those of each numerator and denominator."""
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def evaluate(self, totals: Array) -> Array:
-        return Formulas(self.nodes).evaluate(totals.reshape(1, -1))
+        flat = totals.ravel()
+        return np.array([[flat[top].sum() / flat[bottom].sum() for top, bottom in self.pairs]])
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def jacobian(self, totals: Array) -> Jacobian:
-        flat = Formulas(self.nodes).jacobian(totals.reshape(1, -1))
-        groups, entries = np.divmod(flat.entries, totals.shape[1])
-        return replace(flat, groups=groups, entries=entries)
+        values, flat, places, slopes = self.evaluate(totals), totals.ravel(), [], []
+        for value, (top, bottom) in zip(values[0], self.pairs, strict=True):
+            places.append(used := np.union1d(top, bottom))
+            slopes.append((np.isin(used, top) - value * np.isin(used, bottom)) / flat[bottom].sum())
+        owners = np.repeat(np.arange(len(places)), list(map(len, places)))
+        whole = Jacobian.of(np.hstack(slopes)[None], owners, np.hstack(places), values, flat[None])
+        groups, entries = np.divmod(whole.entries, totals.shape[1])
+        return replace(whole, groups=groups, entries=entries)
 
 
 class SummaryTotals:
@@ -113,7 +120,7 @@ class SummaryTotals:
         )
         self._entries, self._sizes = dict[str, range](), dict[str, int]()
         for variable in asked.variables:
-            factors = (variable.coded.factor,) if variable.coded else ()
+            factors = (self._as_read(variable.coded.factor),) if variable.coded else ()
             self._entries[variable.name] = tally.totals(
                 "1" if factors else variable.column, factors=factors
             )
@@ -128,14 +135,16 @@ class SummaryTotals:
         self._codes = totals.groups["own_code"].to_numpy() - 1
         self.n, self.df = self._with_everyone()
 
-    def total(self, entry: int, group: int | None = None) -> Node:
-        size, groups = self.totals.values.shape[1], range(len(self._codes))
-        return add(leaf(g * size + entry) for g in (groups if group is None else [group]))
+    def places(self, entries: Sequence[int], group: int | None = None) -> Integers:
+        """Of some entries in one group, or in all."""
+        groups = np.arange(len(self._codes)) if group is None else np.array([group])
+        return np.ravel(groups[:, None] * self.totals.values.shape[1] + np.array(entries))
 
-    def size(self, variable: Summarized, group: int | None = None) -> Node:
-        if variable.coded:
-            return add(self.total(entry, group) for entry in self.entries(variable))
-        return self.total(self._sizes[variable.name], group)
+    def size(self, variable: Summarized, group: int | None = None) -> Integers:
+        """The places whose sum is the weight of the rows that have it."""
+        return self.places(
+            self.entries(variable) if variable.coded else [self._sizes[variable.name]], group
+        )
 
     def entries(self, variable: Summarized) -> list[int]:
         """Of its total, or of the categories that have rows. It has at least one."""
@@ -194,13 +203,16 @@ class SummaryTotals:
         groups = self.asked.groups
         return [None, *groups.categories.subset(self._codes.tolist()).labels] if groups else [None]
 
+    def _as_read(self, factor: Factor) -> Factor:
+        return factor if self._sample.is_stored else factor.from_files()
+
     def _statistics(self) -> AcrossGroups:
-        nodes = []
+        pairs = []
         for variable in self.asked.variables:
             sizes = {group: self.size(variable, group) for group in self._columns}
             for entry in self.entries(variable):
-                nodes += [self.total(entry, group) / size for group, size in sizes.items()]
-        return AcrossGroups(nodes)
+                pairs += [(self.places([entry], group), size) for group, size in sizes.items()]
+        return AcrossGroups(pairs)
 
     def _with_everyone(self) -> tuple[Integers, Array]:
         """n and df, by column and variable."""
@@ -217,7 +229,9 @@ class SummaryTotals:
 
     def _category_counts(self) -> dict[str, Integers]:
         """By column and category."""
-        coded = {v.name: Block((v.coded.factor,)) for v in self.asked.variables if v.coded}
+        coded = {
+            v.name: Block((self._as_read(v.coded.factor),)) for v in self.asked.variables if v.coded
+        }
         if not coded:
             return {}
         vector, session = RowVector(list(dict.fromkeys(coded.values()))), self._sample.session

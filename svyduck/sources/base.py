@@ -32,6 +32,9 @@ class Binding:
 class Source(ABC):
     """Where rows come from. Nothing is read until it is bound to a session."""
 
+    clustering_caveat: str | None = None
+    """What a result must say of its errors, if the design has clusters."""
+
     @abstractmethod
     def bind(self, session: Session) -> Binding: ...
 

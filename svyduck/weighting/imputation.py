@@ -31,6 +31,8 @@ def imputations(
 class _Imputed(Source):
     """A design's source, with the gaps filled as in the imputation of this `number`."""
 
+    clustering_caveat = "donors come from any PSU, so errors are too small where much is imputed"
+
     spec: DesignSpec
     ys: list[str]
     by: list[str]

@@ -169,3 +169,10 @@ def test_a_plot_without_matplotlib_says_what_to_install(design, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(sd.SvyduckError, match="extra 'plot'"):
         design.mean("y").plot()
+
+
+def test_a_hot_deck_warns_of_its_errors_where_there_are_clusters(survey):
+    frame = survey.frame.with_columns(y=pl.when(pl.col("z") > 0.3).then("y"))
+    for psu in ("u1", None):
+        filled = sd.pool(survey.design(frame, psu=psu).impute("y", count=2, seed=1))
+        assert ("donors come from any PSU" in repr(filled.mean("y"))) == (psu is not None)
