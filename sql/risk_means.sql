@@ -7,7 +7,8 @@
 WITH bands AS (
   SELECT {{ sets }}, band, sum(events) AS events, sum(hazard) AS hazard,
     arg_min(cumulative - hazard, slot) AS earlier,
-    {% for name in ["censored", "failing", "entering"] %}
+    sum(spared) AS spared,
+    {% for name in ["censored", "failing", "entering"] if banded %}
     {% set own = " - spared" if name == "failing" %}
     CASE WHEN count(*) = 1 OR sum({{ name }}) = 0 THEN sum(hazard{{ own }})
       ELSE sum({{ name }} * (cumulative{{ own }})) / sum({{ name }})
@@ -24,13 +25,15 @@ moved AS (
   SELECT {{ sets }}, band,
     {% for j in entries %}
     sum(CASE WHEN move = 2 THEN -x{{ j }} ELSE x{{ j }} END) AS net{{ j }},
+    {% if banded %}
     sum(x{{ j }} * CASE move WHEN 0 THEN met_by_censored WHEN 1 THEN met_by_failing
       ELSE -met_by_entering END) AS part{{ j }},
+    {% endif %}
     {% if efron %}
     sum(CASE WHEN move = 1 THEN x{{ j }} ELSE 0 END) AS failed{{ j }},
     {% endif %}
     {% endfor %}
-    {% for name in ["events", "hazard", "earlier", "spread", "drift", "failing_share"] %}
+    {% for name in ["events", "hazard", "spared", "earlier", "spread", "drift", "failing_share"] %}
     max(bands.{{ name }}) AS {{ name }}{{ "," if not loop.last }}
     {% endfor %}
   FROM {{ flows }}
@@ -39,15 +42,19 @@ moved AS (
 )
 SELECT {{ sets }}, band, events, earlier, spread, drift
   {% for j in entries %}
-  , CASE WHEN events <> 0
-    THEN (hazard * (through{{ j }} - net{{ j }}) + part{{ j }}) / events ELSE 0 END AS mean{{ j }}
+  {% if banded %}
+  , (hazard * (through{{ j }} - net{{ j }}) + part{{ j }}) * per_event AS mean{{ j }}
+  {% else %}
+  , (hazard * through{{ j }}{{ " - spared * failed%d" % j if efron }}) * per_event AS mean{{ j }}
+  {% endif %}
   {% if efron %}
   , failing_share * through{{ j }} - failed{{ j }} AS gap{{ j }}
   {% endif %}
   {% endfor %}
   , hazard
 FROM (
-  SELECT *{% for j in entries %}, sum(net{{ j }}) OVER falling AS through{{ j }}{% endfor %}
+  SELECT *, CASE WHEN events <> 0 THEN 1 / events ELSE 0 END AS per_event
+    {% for j in entries %}, sum(net{{ j }}) OVER falling AS through{{ j }}{% endfor %}
 
   FROM moved
   WINDOW falling AS (PARTITION BY {{ sets }} ORDER BY band DESC ROWS UNBOUNDED PRECEDING)

@@ -93,10 +93,11 @@ def descend(
     information: Array | None = None,
     tolerance: float = TOLERANCE,
     most_steps: int = MAX_STEPS,
+    first: Evaluation | None = None,
 ) -> Descent:
-    """The same as a search that asks for each pass."""
+    """The same as a search that asks for each pass, but for the `first` if that has been made."""
     theta, step = start, np.zeros_like(start)
-    here = yield theta, "observed" if information is None else None
+    here = first or (yield theta, "observed" if information is None else None)
     if not _is_finite(here):
         raise NoOptimum("start", step)
     scale, reach = abs(here.deviance), 8.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from svyduck.errors import ExpressionError, check_choice
 from svyduck.inference.arrays import Array, Mask, ordered_root
-from svyduck.inference.newton import Descent, NoOptimum, Optimum, descend_from_any
+from svyduck.inference.newton import Descent, NoOptimum, Optimum, descend, descend_from_any
 from svyduck.models.coding import ModelColumn
 from svyduck.models.likelihood import Likelihood, LinearPredictor, RowTerms
 from svyduck.models.matrix import ModelMatrix
@@ -105,7 +105,9 @@ class ProportionalHazards(ResponseModel):
         if not free.any():
             raise NoOptimum("flat", np.ones(len(free)))
         directions = None if free.all() else np.eye(len(free))[:, free]
-        return (yield from descend_from_any(likelihood, starts, directions))
+        if starts[1:]:
+            return (yield from descend_from_any(likelihood, starts, directions))
+        return (yield from descend(likelihood, starts[0], directions, first=at_null))
 
     def concluded(self, parameters: Parameterization, optimum: Optimum) -> Concluded:
         free = self._informed(optimum.information)

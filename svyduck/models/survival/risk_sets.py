@@ -152,7 +152,9 @@ class RiskSets:
             flows = self._flows(layered(self._rows, self.exposures()), ["band", "move"], self._sums)
         else:
             flows = select(self._by_slot, {"band": "slot"}, keep=True)
-        sql = render("risk_means", flows=flows, hazards=self._hazards, **self._parts)
+        sql = render(
+            "risk_means", flows=flows, hazards=self._hazards, banded=self._are_banded, **self._parts
+        )
         return self._store("means", sql)
 
     def _flows(self, rows: str, keys: list[str], sums: dict[str, str]) -> str:
