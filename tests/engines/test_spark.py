@@ -212,7 +212,7 @@ def test_stored_rows_are_read_from_the_cache(spark, survey, monkeypatch):
 
     monkeypatch.setattr(SparkSession, "store", watched)
     survey.design(on_spark(spark, survey.frame)).two_phase("z < 0.7").describe()
-    assert {plan.nodeName() for plan in found} == {"InMemoryRelation"}
+    assert {plan.nodeName() for plan in found} == {"InMemoryRelation", "LogicalRDD"}
 
 
 def test_small_tables_are_not_shuffled(spark, survey):

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from svyduck.engines.duckdb_session import DuckDBSession, unique_name
 from svyduck.engines.log import LocalTable, new_statements, source_name
 from svyduck.engines.spark import plan_format, plans
+from svyduck.engines.spark.storage import Storage, apart
 from svyduck.engines.spark.values import as_spark_query, untranslatable
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError
 from svyduck.expressions.limits import deep_recursion
@@ -46,7 +47,7 @@ class SparkSession:
         self._spark, self._shadow = spark, shadow
         self._views: list[str] = []
         self._sources = 0
-        self._cached: dict[str, Any] = {}
+        self._storage = Storage()
         self._small: set[str] = set()
         self._tag = f"svyduck-{secrets.token_hex(6)}"
         spark.addTag(self._tag)
@@ -68,8 +69,7 @@ class SparkSession:
     def store(self, label: str, sql: str) -> str:
         name = unique_name(label)
         with spark_errors():
-            frame = _apart(self._frame(sql, name), name).persist()
-            self._cached[name] = frame
+            frame = self._storage.hold(name, self._frame(sql, name), sql)
             # Counting fills the cache, so rows that are numbered as they come are numbered once.
             self._view(name, frame, small=frame.count() <= plans.FEW_ROWS)
         self._shadow.execute(f"CREATE TEMPORARY TABLE {name} AS SELECT * FROM ({sql}) LIMIT 0")
@@ -80,7 +80,7 @@ class SparkSession:
 
     def drop(self, table: str) -> None:
         with spark_errors():
-            self._cached.pop(table).unpersist()
+            self._storage.free(table)
 
     def attach(self, label: str, frame: pl.DataFrame) -> str:
         name, _ = self._send(label, self._shadow.attach(label, frame))
@@ -115,7 +115,7 @@ class SparkSession:
                 plain = _PLAIN_TYPES.get(kind)
                 values.append(f"CAST(c{j} AS {plain}) AS c{j}" if plain else f"c{j}")
             by_place = data.toDF(*(f"c{j}" for j in range(len(values))))
-            self._view(name, _apart(by_place.selectExpr(*values), name), small=small)
+            self._view(name, apart(by_place.selectExpr(*values), name), small=small)
         self._shadow.execute(f"CREATE TEMPORARY TABLE {name} AS SELECT {', '.join(blanks)} LIMIT 0")
         return name, values
 
@@ -134,9 +134,7 @@ class SparkSession:
             self._spark.removeTag(self._tag)
             if sys.exception() is not None:
                 self._spark.interruptTag(self._tag)
-        for frame in reversed(self._cached.values()):
-            with suppress(Exception):
-                frame.unpersist()
+        self._storage.free_all()
         for name in reversed(self._views):
             with suppress(Exception):
                 self._spark.catalog.dropTempView(name)
@@ -184,11 +182,6 @@ def _duckdb_type(spark_type: str) -> str:
     if re.match("string|varchar|char", spark_type):
         return "VARCHAR"
     return _TYPES.get(spark_type, "BLOB")
-
-
-def _apart(frame: Any, name: str) -> Any:
-    """Spark shares a cache between equal plans, so the user's own could be freed with ours."""
-    return frame.where(f"'{name}' IS NOT NULL")
 
 
 @contextmanager
