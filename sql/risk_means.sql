@@ -1,4 +1,4 @@
-{# For each band of slots, the mean of x among those at risk, averaged over the band's events.
+{# For each band of slots and each entry, the mean of x among those at risk, averaged over its events.
 
    Those who stay through the band meet all of its hazard. Those who leave or enter in it are given
    the mean part that such rows meet, which is exact in a band of one slot. There `gap` is the
@@ -22,40 +22,34 @@ WITH bands AS (
   GROUP BY {{ sets }}, band
 ),
 moved AS (
-  SELECT {{ sets }}, band,
-    {% for j in entries %}
-    sum(CASE WHEN move = 2 THEN -x{{ j }} ELSE x{{ j }} END) AS net{{ j }},
+  SELECT {{ sets }}, band, entry, sum(CASE WHEN move = 2 THEN -x ELSE x END) AS net,
     {% if banded %}
-    sum(x{{ j }} * CASE move WHEN 0 THEN met_by_censored WHEN 1 THEN met_by_failing
-      ELSE -met_by_entering END) AS part{{ j }},
+    sum(x * CASE move WHEN 0 THEN met_by_censored WHEN 1 THEN met_by_failing
+      ELSE -met_by_entering END) AS part,
     {% endif %}
-    {% if efron %}
-    sum(CASE WHEN move = 1 THEN x{{ j }} ELSE 0 END) AS failed{{ j }},
-    {% endif %}
-    {% endfor %}
-    {% for name in ["events", "hazard", "spared", "earlier", "spread", "drift", "failing_share"] %}
-    max(bands.{{ name }}) AS {{ name }}{{ "," if not loop.last }}
-    {% endfor %}
-  FROM {{ flows }}
-  JOIN bands USING ({{ sets }}, band)
-  GROUP BY {{ sets }}, band
-)
-SELECT {{ sets }}, band, events, earlier, spread, drift
-  {% for j in entries %}
+    sum(CASE WHEN move = 1 THEN x ELSE 0 END) AS failed
+  FROM (
+    SELECT {{ sets }}, band, move, unnest([{{ entries | join(", ") }}]) AS entry,
+      unnest([x{{ entries | join(", x") }}]) AS x
+    FROM {{ flows }}
+  )
   {% if banded %}
-  , (hazard * (through{{ j }} - net{{ j }}) + part{{ j }}) * per_event AS mean{{ j }}
-  {% else %}
-  , (hazard * through{{ j }}{{ " - spared * failed%d" % j if efron }}) * per_event AS mean{{ j }}
+  JOIN bands USING ({{ sets }}, band)
   {% endif %}
-  {% if efron %}
-  , failing_share * through{{ j }} - failed{{ j }} AS gap{{ j }}
-  {% endif %}
-  {% endfor %}
-  , hazard
-FROM (
-  SELECT *, CASE WHEN events <> 0 THEN 1 / events ELSE 0 END AS per_event
-    {% for j in entries %}, sum(net{{ j }}) OVER falling AS through{{ j }}{% endfor %}
-
-  FROM moved
-  WINDOW falling AS (PARTITION BY {{ sets }} ORDER BY band DESC ROWS UNBOUNDED PRECEDING)
+  GROUP BY {{ sets }}, band, entry
 )
+SELECT {{ sets }}, band, entry, events, earlier, hazard, spread, drift,
+  CASE WHEN events = 0 THEN 0
+    {% if banded %}
+    ELSE (hazard * (through - net) + part) / events
+    {% else %}
+    ELSE (hazard * through - spared * failed) / events
+    {% endif %}
+  END AS mean,
+  failing_share * through - failed AS gap
+FROM (
+  SELECT *, sum(net) OVER falling AS through
+  FROM moved
+  WINDOW falling AS (PARTITION BY {{ sets }}, entry ORDER BY band DESC ROWS UNBOUNDED PRECEDING)
+)
+JOIN bands USING ({{ sets }}, band)

@@ -1,14 +1,5 @@
 {# What the risk sets' means take from the Hessian: the upper triangle, as rows of (i, j, total). #}
-WITH entries AS (
-  SELECT {{ (by + ["risk_set", "band", "events", "spread"]) | commas }},
-    unnest([{{ entries | join(", ") }}]) AS entry,
-    {% if efron %}
-    unnest([{% for j in entries %}gap{{ j }}{{ ", " if not loop.last }}{% endfor %}]) AS gap,
-    {% endif %}
-    unnest([{% for j in entries %}mean{{ j }}{{ ", " if not loop.last }}{% endfor %}]) AS mean
-  FROM {{ means }}
-  WHERE events <> 0
-)
+WITH entries AS (SELECT * FROM {{ means }} WHERE events <> 0)
 SELECT {{ by[0] if by else 1 }} AS fit, a.entry AS i, b.entry AS j,
   sum(a.events * a.mean * b.mean{{ " + a.spread * a.gap * b.gap" if efron }}) AS total
 FROM entries AS a
