@@ -1,4 +1,4 @@
-{# Numbers the times in each risk set. A slot begins at each event time, and at the set's first time.
+{# Numbers the times in each risk set. A slot begins at each event time, and before the first.
    A row is at risk in the slots after that of its start, up to that of its stop. #}
 WITH ticks AS (
   SELECT {{ (keys + ["tick"]) | commas }}, max(y) AS has_event
@@ -10,17 +10,16 @@ WITH ticks AS (
     {% endif %}
   )
   GROUP BY {{ (keys + ["tick"]) | commas }}
-),
-marked AS (
+)
+SELECT {{ (keys + ["tick"]) | commas }}, risk_set, risk_set + event_times AS slot
+FROM (
   SELECT *,
-    CASE WHEN lag(tick) OVER in_order IS NULL
-      {% for key in keys %} OR lag({{ key }}) OVER in_order <> {{ key }}{% endfor %}
-      THEN 1 ELSE 0 END AS is_first
+    {% if keys %}
+    dense_rank() OVER (ORDER BY {{ keys | commas }}) AS risk_set,
+    {% else %}
+    1 AS risk_set,
+    {% endif %}
+    CAST(sum(has_event) OVER in_order AS BIGINT) AS event_times
   FROM ticks
   WINDOW in_order AS (ORDER BY {{ (keys + ["tick"]) | commas }} ROWS UNBOUNDED PRECEDING)
 )
-SELECT {{ (keys + ["tick"]) | commas }},
-  CAST(sum(is_first) OVER in_order AS BIGINT) AS risk_set,
-  CAST(sum(CASE WHEN has_event = 1 THEN 1 ELSE is_first END) OVER in_order AS BIGINT) AS slot
-FROM marked
-WINDOW in_order AS (ORDER BY {{ (keys + ["tick"]) | commas }} ROWS UNBOUNDED PRECEDING)

@@ -81,6 +81,8 @@ def _open(memory_limit: str | None, threads: int | None, spill: str) -> Any:
     config: dict[str, Any] = {"enable_external_file_cache": False}
     # To feed several scans from one reading, DuckDB would hold all the rows.
     config["disabled_optimizers"] = "common_subplan"
+    # A checkpoint copies every stored table, though nothing here outlasts the call.
+    config["checkpoint_threshold"] = "1000TB"
     config |= {name: value for name, value in settings.items() if value is not None}
     with ThreadPoolExecutor(1, thread_name_prefix="svyduck") as aside:
         opening = aside.submit(duckdb.connect, config=config)

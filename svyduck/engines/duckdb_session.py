@@ -51,6 +51,7 @@ class DuckDBSession:
         self._private = private  # then its tables go with the connection
         self.settings = settings
         self.statements = new_statements()
+        self.kept: dict[str, object] = {}
         self._connection = connection
         self._progress = progress
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="svyduck")
@@ -138,6 +139,7 @@ class DuckDBSession:
         return dict(self._types[sql])
 
     def close(self) -> None:
+        self.kept.clear()
         self._worker.shutdown()
         self._progress.close()
         error = sys.exception()  # such as Ctrl-C, which interrupts a statement

@@ -28,6 +28,8 @@ class Session(Protocol):
 
     statements: list[Statement]
     settings: Settings
+    kept: dict[str, object]
+    """Work that a later step of the same call may use again."""
     shares_work: bool
     """Whether a common table expression is computed once for all its uses."""
     reads_files_again: bool

@@ -44,6 +44,7 @@ class SparkSession:
     def __init__(self, spark: Any, shadow: DuckDBSession) -> None:
         plan_format.check_version()
         self.statements, self.settings = new_statements(), shadow.settings
+        self.kept: dict[str, object] = {}
         self._spark, self._shadow = spark, shadow
         self._views: list[str] = []
         self._sources = 0
@@ -129,6 +130,7 @@ class SparkSession:
         return self._shadow.types(sql)
 
     def close(self) -> None:
+        self.kept.clear()
         # These fail only if Spark has stopped, which frees everything.
         with suppress(Exception):
             self._spark.removeTag(self._tag)

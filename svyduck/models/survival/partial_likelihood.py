@@ -11,7 +11,7 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array
-from svyduck.inference.newton import Information
+from svyduck.inference.newton import TOLERANCE, Information
 from svyduck.models.likelihood import Likelihood, RowTerms
 from svyduck.models.model_rows import PILOT_ROWS
 from svyduck.models.survival.risk_sets import RiskSets, Ties
@@ -20,6 +20,7 @@ from svyduck.totals.products import Moments
 from svyduck.totals.vector import REPLICATE, Block, Factor, RowVector, product
 
 RISK = RowTerms.observed([{"risk": "exp(eta)"}], [], [])
+_LAST_PASS = "risk sets"
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class PartialLikelihood(Likelihood):
         information: Information | None,
         by: Factor | None = None,
     ) -> Moments:
+        if isinstance(last := session.kept.pop(_LAST_PASS, None), _LastPass):
+            last.sets.release()
         sets = self._risk_sets(session, rows, theta, by is not None, bool(information))
         terms = {
             "deviance": f"-2 * y * (eta - mean_log + {double(math.log(self.mean_weight))})",
@@ -63,7 +66,10 @@ class PartialLikelihood(Likelihood):
             products = sets.products_of_means(by.size if by else 1)
             with np.errstate(invalid="ignore"):  # a trial step may overflow
                 summed = replace(summed, matrix=summed.matrix - (products if by else products[0]))
-        sets.release()
+        if information and by is None:
+            session.kept[_LAST_PASS] = _LastPass(self, rows, theta, sets)
+        else:
+            sets.release()
         return summed
 
     def scores(self, theta: Array) -> Scores:
@@ -77,6 +83,10 @@ class PartialLikelihood(Likelihood):
         self, session: Session, rows: str, theta: Array, prefix: str = ""
     ) -> tuple[list[dict[str, str]], list[str]]:
         """The layers follow `layers(theta)`, and their columns begin with the prefix."""
+        if isinstance(last := session.kept.pop(_LAST_PASS, None), _LastPass):
+            if last.stands_for(self, rows, theta):
+                return last.sets.residuals(prefix)
+            last.sets.release()
         return self._risk_sets(session, rows, theta, theta.ndim == 2, True).residuals(prefix)
 
     def totals(self, batch: Batch, thetas: Array) -> Array:
@@ -100,6 +110,26 @@ class PartialLikelihood(Likelihood):
         entries = np.flatnonzero(self.to_vector.any(axis=1)).tolist() if with_means else []
         rows, by = layered(rows, self.layers(theta)), [REPLICATE] if are_several else []
         return RiskSets(session, rows, self.ties, self.vector, entries, by, self.tilt)
+
+
+@dataclass(frozen=True)
+class _LastPass:
+    """The risk sets of the latest Hessian, which are those of the variance if Newton ends there."""
+
+    likelihood: PartialLikelihood
+    rows: str
+    theta: Array
+    sets: RiskSets
+
+    def stands_for(self, likelihood: PartialLikelihood, rows: str, theta: Array) -> bool:
+        own = self.likelihood
+        return (
+            own.predictors is likelihood.predictors
+            and own.expansion_layers is likelihood.expansion_layers
+            and (own.ties, own.tilt) == (likelihood.ties, likelihood.tilt)
+            and (self.rows, self.theta.shape) == (rows, theta.shape)
+            and own.movement(theta - self.theta) <= TOLERANCE
+        )
 
 
 def as_vector(values: list[str]) -> RowVector:
