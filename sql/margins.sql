@@ -6,7 +6,7 @@ WITH cells AS (
 {# DuckDB would clear an array for all the cells, which is wasted on few rows. It hashes a DOUBLE. #}
   SELECT {{ "CAST(" ~ cell ~ " AS DOUBLE)" if sparse else cell }} AS cell
 {% for value in values %}
-    , {{ sum }}({{ value }}) AS sum{{ loop.index0 }}
+    , {{ "count(*)" if value == "1" else sum ~ "(" ~ value ~ ")" }} AS sum{{ loop.index0 }}
 {% endfor %}
   FROM {{ rows }}
   GROUP BY 1

@@ -2,11 +2,14 @@
    `split` names pieces of the sample, each of which is treated as if the rest were zero. #}
 {% macro unit_totals(totals, stage, unit, split) %}
 
-  SELECT stratum_id, units, multiplier, {% for key in unit + split %}{{ key }}, {% endfor %}entry, sum(total) AS total
-  FROM {{ totals }}
+  SELECT stratum_id, units, multiplier, {% for key in unit + split %}{{ key }}, {% endfor %}entry, total
+  FROM (
+    SELECT {{ (stage.columns.stratum_keys + unit + split) | commas }}, entry, sum(total) AS total
+    FROM {{ totals }}
+    GROUP BY ALL
+  )
   JOIN {{ stage.table }} USING ({{ stage.columns.stratum_keys | commas }})
   WHERE multiplier > 0
-  GROUP BY ALL
 {% endmacro %}
 
 {# lonely="adjust": each lonely unit's total less the mean unit total, of the whole sample at the

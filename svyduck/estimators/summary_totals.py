@@ -115,9 +115,6 @@ class SummaryTotals:
         self.asked, self._reading, tally = asked, reading, Tally()
         self._sample, groups = reading.uncounted(), asked.groups
         self._code = Factor("own_code", groups.factor.size if groups else 1)
-        self._rows = layered(
-            self._sample.rows, [{"own_code": groups.factor.column if groups else "1"}]
-        )
         self._entries, self._sizes = dict[str, range](), dict[str, int]()
         for variable in asked.variables:
             factors = (self._as_read(variable.coded.factor),) if variable.coded else ()
@@ -132,6 +129,8 @@ class SummaryTotals:
         if not totals.summary.n:
             raise no_rows_with(reading.dataset, [variable.name for variable in asked.variables])
         self.totals, self.summary = totals, totals.summary
+        if self.summary.n == self.summary.rows:  # later passes need not test each row
+            self._sample = self._sample.counted(self.summary.n)
         self._codes = totals.groups["own_code"].to_numpy() - 1
         self.n, self.df = self._with_everyone()
 
@@ -192,6 +191,11 @@ class SummaryTotals:
             )
             parts.append(labels.hstack(figures))
         return with_figures(pl.concat(parts, how="diagonal_relaxed"))
+
+    @property
+    def _rows(self) -> str:
+        groups = self.asked.groups
+        return layered(self._sample.rows, [{"own_code": groups.factor.column if groups else "1"}])
 
     @property
     def _columns(self) -> list[int | None]:
