@@ -7,20 +7,23 @@
    the one direction in which those means differ. Breslow's method has f = 0.
 
    All four are multiplied by the slot's `tilt`, which is 1 except in a test of time trends. #}
+{% from "running.sql" import checked, window %}
 {% set sets = (by + ["risk_set"]) | commas %}
-WITH at_risk AS (
-  SELECT *, sum(censored + failing - entering) OVER falling AS at_risk
-  {% if is_summed %}
+{% set by_slot %}
+{% if is_summed %}
+{{ flows }}
+{% else %}
+(
+  SELECT {{ sets }}, slot, sum(censored) AS censored, sum(failing) AS failing,
+    sum(entering) AS entering, sum(events) AS events, sum(tied) AS tied, max(tilt) AS tilt
   FROM {{ flows }}
-  {% else %}
-  FROM (
-    SELECT {{ sets }}, slot, sum(censored) AS censored, sum(failing) AS failing,
-      sum(entering) AS entering, sum(events) AS events, sum(tied) AS tied, max(tilt) AS tilt
-    FROM {{ flows }}
-    GROUP BY {{ sets }}, slot
-  )
-  {% endif %}
-  WINDOW falling AS (PARTITION BY {{ sets }} ORDER BY slot DESC ROWS UNBOUNDED PRECEDING)
+  GROUP BY {{ sets }}, slot
+)
+{% endif %}
+{% endset %}
+WITH at_risk AS (
+  SELECT *, {{ checked("sum(censored + failing - entering) OVER falling", "slot >= lag(slot) OVER falling", streamed) }} AS at_risk
+  {{ window("falling", by_slot, sets, "slot DESC", streamed) }}
 ),
 {% if efron %}
 shared AS (
@@ -61,12 +64,12 @@ each_slot AS (
   LEFT JOIN shared USING ({{ (by + ["slot"]) | commas }})
   {% endif %}
 )
-SELECT *, sum(hazard) OVER rising AS cumulative,
+SELECT *{{ " EXCLUDE (change)" if turnover }},
+  {{ checked("sum(hazard) OVER rising", "slot <= lag(slot) OVER rising", streamed) }} AS cumulative,
   {% if turnover %}
   {# Slots share a band while the risk set changes little. One that changes it much is alone. #}
   2 * CAST(floor(sum(change) OVER rising) AS BIGINT) + CASE WHEN change < 1 THEN 1 ELSE 0 END AS band
   {% else %}
   slot AS band
   {% endif %}
-FROM each_slot
-WINDOW rising AS (PARTITION BY {{ sets }} ORDER BY slot ROWS UNBOUNDED PRECEDING)
+{{ window("rising", "each_slot", sets, "slot", streamed) }}

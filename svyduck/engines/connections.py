@@ -18,6 +18,8 @@ from svyduck.expressions.quoting import string
 
 # After a longer call the saving is nothing, and closing returns the memory to the system.
 _LONGEST_KEPT_SECONDS = 1.0
+# To feed several scans from one reading, DuckDB would hold all the rows.
+_ALWAYS_OFF = "common_subplan"
 _idle: deque[tuple[tuple[str | None, int | None], Any]] = deque(maxlen=1)
 
 
@@ -63,6 +65,18 @@ def private_connection(
         scratch.remove()
 
 
+@contextmanager
+def joins_as_written(connection: Any) -> Iterator[None]:
+    """Meanwhile a private connection holds the right side of each join, and streams the left."""
+    off = f"{_ALWAYS_OFF},join_order,build_side_probe_side"
+    connection.execute(f"SET disabled_optimizers = {string(off)}")
+    try:
+        yield
+    finally:
+        with suppress(duckdb.Error):  # which would hide the statement's own
+            connection.execute(f"SET disabled_optimizers = {string(_ALWAYS_OFF)}")
+
+
 def _reused(wanted: tuple[str | None, int | None], spill: str) -> Any:
     try:
         settings, database = _idle.pop()
@@ -79,8 +93,7 @@ def _open(memory_limit: str | None, threads: int | None, spill: str) -> Any:
     settings = {"temp_directory": spill, "memory_limit": memory_limit, "threads": threads}
     # The next call must read files afresh, and the system caches local ones anyway.
     config: dict[str, Any] = {"enable_external_file_cache": False}
-    # To feed several scans from one reading, DuckDB would hold all the rows.
-    config["disabled_optimizers"] = "common_subplan"
+    config["disabled_optimizers"] = _ALWAYS_OFF
     # A checkpoint copies every stored table, though nothing here outlasts the call.
     config["checkpoint_threshold"] = "1000TB"
     config |= {name: value for name, value in settings.items() if value is not None}

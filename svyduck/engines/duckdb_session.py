@@ -20,9 +20,11 @@ from svyduck.engines.borrowed import (
     check_settings,
     has_aborted_transaction,
 )
+from svyduck.engines.connections import joins_as_written
 from svyduck.engines.log import LocalTable, as_duckdb_query, new_statements, source_name
 from svyduck.engines.progress import Progress
 from svyduck.engines.session import Settings, rows_per_group
+from svyduck.engines.templates import ROWS_FIRST
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError, lack_of_room
 from svyduck.expressions.quoting import array, path_literal, string
 from svyduck.expressions.scope import Kind, SqlType
@@ -43,6 +45,7 @@ class DuckDBSession:
     """One call's use of a connection, private or the user's."""
 
     shares_work = True
+    keeps_order = True
     reads_files_again = True
 
     def __init__(
@@ -69,15 +72,13 @@ class DuckDBSession:
         self._progress.activity = activity
 
     def fetch(self, sql: str) -> pl.DataFrame:
-        self.statements.append(sql)
-        frame = pl.DataFrame(self._run(lambda: self._connection.sql(sql).to_arrow_table()))
+        frame = pl.DataFrame(self._logged(sql, lambda: self._connection.sql(sql).to_arrow_table()))
         enums = [series.cast(pl.String) for series in frame if series.dtype == pl.Categorical]
         return frame.with_columns(enums) if enums else frame
 
     def numbers(self, sql: str) -> dict[str, NDArray[np.float64]]:
         """Arrow results come by way of a relation, for which a statement is bound twice."""
-        self.statements.append(sql)
-        columns = self._run(lambda: self._connection.execute(sql).fetchnumpy())
+        columns = self._logged(sql, lambda: self._connection.execute(sql).fetchnumpy())
         return {name: np.asarray(column, dtype=float) for name, column in columns.items()}
 
     def store(self, label: str, sql: str) -> str:
@@ -163,8 +164,14 @@ class DuckDBSession:
                 self._connection.unregister(view)
 
     def execute(self, sql: str) -> None:
+        self._logged(sql, lambda: self._connection.execute(sql).fetchall())
+
+    def _logged(self, sql: str, work: Callable[[], _Result]) -> _Result:
         self.statements.append(sql)
-        self._run(lambda: self._connection.execute(sql).fetchall())
+        if self._private and ROWS_FIRST in sql:
+            with joins_as_written(self._connection):
+                return self._run(work)
+        return self._run(work)
 
     def _run(self, work: Callable[[], _Result]) -> _Result:
         """DuckDB does not always look for Ctrl-C, so it works aside while this thread waits."""

@@ -32,8 +32,10 @@ class Session(Protocol):
     """Work that a later step of the same call may use again."""
     shares_work: bool
     """Whether a common table expression is computed once for all its uses."""
+    keeps_order: bool
+    """Whether a window with no order of its own takes a sorted subquery's rows as they come."""
     reads_files_again: bool
-    """Whether that costs little more than reading a stored table."""
+    """Whether reading files costs little more than reading a stored table."""
 
     def announce(self, activity: str) -> None:
         """Say what the next statements are for, should a progress bar be showing."""

@@ -14,6 +14,9 @@ FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / 
 ROW_ID = "row_number() OVER (ROWS CURRENT ROW)"
 # As the last argument of hash(), this tells Spark that any good hash will do.
 ANY_HASH = "271828182"
+# A statement with this comment has the longer table on the left of every join. DuckDB may otherwise
+# take the rows for the shorter, since it underestimates them after a join, and hold them all.
+ROWS_FIRST = "/* rows first */"
 
 
 def _named(columns: dict[str, str]) -> list[str]:
@@ -27,7 +30,7 @@ _ENVIRONMENT = jinja2.Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_ENVIRONMENT.globals.update(ROW_ID=ROW_ID, ANY_HASH=ANY_HASH)
+_ENVIRONMENT.globals.update(ROW_ID=ROW_ID, ANY_HASH=ANY_HASH, ROWS_FIRST=ROWS_FIRST)
 _ENVIRONMENT.filters["named"] = _named
 _ENVIRONMENT.filters["commas"] = ", ".join
 

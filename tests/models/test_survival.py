@@ -15,6 +15,7 @@ from scipy import stats
 from surveys import assert_close
 
 import svyduck as sd
+from svyduck.engines.duckdb_session import DuckDBSession
 from svyduck.models import model_rows
 from svyduck.models.survival import risk_sets, slots
 
@@ -274,6 +275,38 @@ def test_the_routes_for_many_times_stay_in_the_engine(start, monkeypatch, fetche
     assert_close(banded.table["se"] / exact.table["se"], [1] * 3, 3e-5)
     assert max(fetched) < 500
     assert len(design.survival("stop", "event").table) == 1_000
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_running_sums_over_sorted_rows_are_those_of_ordered_windows(timed, ties, monkeypatch):
+    monkeypatch.setattr(risk_sets, "MOST_SLOTS", 0)
+    monkeypatch.setattr(slots, "_MOST_JOINED", 0)
+
+    def analyses():
+        fit = timed.cox("Surv(stop, event) ~ x + group", ties=ties)
+        return fit, timed.survival("stop", "event", by="group").test().p_value
+
+    streamed, streamed_p = analyses()
+    monkeypatch.setattr(DuckDBSession, "keeps_order", False)
+    ordered, ordered_p = analyses()
+    assert_frame_equal(streamed.table, ordered.table, rel_tol=1e-9)
+    assert streamed_p == pytest.approx(ordered_p, rel=1e-9)
+    assert "AS (ROWS UNBOUNDED" in "".join(streamed.sql)
+    assert "AS (ROWS UNBOUNDED" not in "".join(ordered.sql)
+
+
+@pytest.mark.parametrize("order", ["stop_tick, y DESC", "slot DESC", "slot"])
+def test_rows_that_lose_their_order_give_no_result(timed, order, monkeypatch):
+    monkeypatch.setattr(risk_sets, "MOST_SLOTS", 0)
+    monkeypatch.setattr(slots, "_MOST_JOINED", 0)
+    execute = DuckDBSession.execute
+
+    def shuffled(session, sql):
+        execute(session, sql.replace(f"ORDER BY {order})", "ORDER BY random())"))
+
+    monkeypatch.setattr(DuckDBSession, "execute", shuffled)
+    with pytest.raises(sd.SvyduckError, match="did not keep sorted rows in order"):
+        timed.cox("Surv(stop, event) ~ x + group")
 
 
 def test_splines_and_predictions_use_the_coefficients(timed):

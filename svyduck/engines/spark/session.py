@@ -39,6 +39,7 @@ class SparkSession:
     """`shadow` is a private DuckDB session, which holds an empty table for each of Spark's."""
 
     shares_work = False
+    keeps_order = False
     reads_files_again = False
 
     def __init__(self, spark: Any, shadow: DuckDBSession) -> None:

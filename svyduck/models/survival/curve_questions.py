@@ -175,7 +175,8 @@ class LogRank(Analysis[tuple[Array, Variance, Summary], HypothesisTest]):
             RowVector([Block((groups.factor,))]),
         )
         eta, n = LinearPredictor("eta", vector, contrasts), sample.summary.n
-        ties, null = Ties(False, clock.has_start, slotted.slots), np.zeros(len(present) - 1)
+        ties = Ties(False, clock.has_start, slotted.slots, is_one_set=True)
+        null = np.zeros(len(present) - 1)
         likelihood = PartialLikelihood([groups.layer], [eta], RISK, n, ties, 1.0)
         scores = (
             likelihood.summed(sample.session, slotted.rows, n, null, None).totals[0] @ contrasts

@@ -63,7 +63,7 @@ class ProportionalHazards(ResponseModel):
                 f"A Cox model may have {MAX_COEFFICIENTS} coefficients, and this has {count:,}. "
                 "Put a variable with many categories in strata(...)."
             )
-        ties = Ties(self.rule == "efron", data.clock.has_start, data.slots)
+        ties = Ties(self.rule == "efron", data.clock.has_start, data.slots, not data.keys)
         mean_weight = data.total_weight / data.n
         return replace(self, ties=ties, mean_weight=mean_weight, event_share=data.response.mean)
 

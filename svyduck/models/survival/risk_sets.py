@@ -30,6 +30,8 @@ class Ties:
     is_efron: bool
     has_start: bool
     slots: int
+    is_one_set: bool
+    """Whether there are no strata and no groups."""
 
     @property
     def are_banded(self) -> bool:
@@ -75,10 +77,11 @@ class RiskSets:
         else:
             self._by_slot = self._flows(rows, ["slot"], counts)
         turnover = double(TURNOVER) if self._are_banded else None
-        is_summed = not (self._exact or ties.has_start)
-        sql = render(
-            "hazards", flows=self._by_slot, is_summed=is_summed, turnover=turnover, **self._parts
-        )
+        route = {
+            "is_summed": not (self._exact or ties.has_start),
+            "streamed": session.keeps_order and ties.are_banded and ties.is_one_set and not by,
+        }
+        sql = render("hazards", flows=self._by_slot, turnover=turnover, **route, **self._parts)
         self._hazards = self._store("hazards", sql)
 
     def exposures(self, prefix: str = "") -> list[dict[str, str]]:

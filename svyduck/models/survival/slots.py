@@ -34,6 +34,13 @@ def in_slots(
 ) -> Slotted:
     """The `layers` give the rows their ticks and `keys`. Equal keys mean one risk set."""
     timed = layered(rows, layers)
+    # A copy is as narrow as the rows were, and in the order in which their slots are looked up.
+    unlayered = Without(name for layer in layers for name in layer)
+    if session.keeps_order and not keys and not clock.has_start and _has_many_times(session, timed):
+        numbered = layered(f"({render('slots_in_order', rows=timed)})", [unlayered])
+        stored = session.store("at_risk", f"SELECT * FROM {numbered}")
+        slots = session.fetch(aggregate(stored, {"slots": "max(stop_slot)"})).item()
+        return Slotted(layered(stored, layers), slots)
     table = session.store(
         "slots", render("slots", rows=timed, keys=list(keys), has_start=clock.has_start)
     )
@@ -46,8 +53,12 @@ def in_slots(
         joins.append(Joined(table, same | {"start_tick": "tick"}, {"start_slot": "slot"}))
     if ticks <= _MOST_JOINED:
         return Slotted(layered(timed, joins), slots or 0)
-    # The copy is as narrow as the rows were, and in the order in which their slots are looked up.
-    narrow = layered(timed, [*joins, Without(name for layer in layers for name in layer)])
+    narrow = layered(timed, [*joins, unlayered])
     stored = session.store("at_risk", f"SELECT * FROM {narrow} ORDER BY stop_slot")
     session.drop(table)
     return Slotted(layered(stored, layers), slots)
+
+
+def _has_many_times(session: Session, rows: str) -> bool:
+    times = aggregate(rows, {"times": "approx_count_distinct(stop_tick)"})
+    return bool(session.fetch(times).item() > _MOST_JOINED)
