@@ -12,9 +12,18 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import svyduck as sd
+from svyduck.engines.connections import joins_as_written
 
 ROWS = "SELECT range AS Y, [NULL, 'a', 'A'][1 + range % 3] AS g, range % 4 AS k FROM range(60)"
 posix = pytest.mark.skipif(os.name != "posix", reason="it forks, or sets a limit")
+
+
+def test_join_order_is_planned_again_after_a_statement_that_fails():
+    with duckdb.connect() as connection:
+        setting = "SELECT current_setting('disabled_optimizers')"
+        with pytest.raises(duckdb.Error, match="join_order"), joins_as_written(connection):
+            connection.execute(f"SELECT error(({setting}))").fetchall()
+        assert connection.execute(setting).fetchall() == [("common_subplan",)]
 
 
 def answer(setting):

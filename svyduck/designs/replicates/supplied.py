@@ -42,6 +42,8 @@ _MOST_FLAGS = 2
 # Planning a statement takes time in the square of its sums, and a table takes memory for each
 # column. Past these, replicates are summed a batch at a time, and are stored as lists.
 _MOST_SUMS, _MOST_COLUMNS = 4_000, 250
+# So many may still be columns where they are summed as they are read.
+_MOST_READ = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +92,14 @@ class SuppliedReplicates(SamplingPlan):
         return [self.weight, *self.find_columns(dataset)]
 
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
-        return _Reading(self, dataset, request.columns).held(request)
+        return _Reading(self, dataset, request.columns, may_be_stored=True).held(request)
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
-        reading, session = _Reading(self, dataset, columns), dataset.session
-        count = len(reading.names)
-        if _replicates_at_once(tabulation, count) < count:
-            sample = reading.held(RowRequest(columns))
+        count, session = len(self.find_columns(dataset)), dataset.session
+        if count > _MOST_READ or count * _sums(tabulation) > _MOST_SUMS:
+            sample = self.hold(dataset, RowRequest(columns))
             return sample.tabulate(sample.rows, tabulation)
+        reading = _Reading(self, dataset, columns, may_be_stored=False)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
         facts = reading.facts | dataset.check.sums()
         cells = _store_cells(
@@ -149,7 +151,12 @@ class _Reading:
     """The source's rows with their weights, and the aggregates that check those."""
 
     def __init__(
-        self, design: SuppliedReplicates, dataset: Dataset, columns: dict[str, str]
+        self,
+        design: SuppliedReplicates,
+        dataset: Dataset,
+        columns: dict[str, str],
+        *,
+        may_be_stored: bool,
     ) -> None:
         self._design, self._dataset = design, dataset
         self._texts = design.find_columns(dataset)
@@ -159,7 +166,7 @@ class _Reading:
         self._columns = {f"replicate{r}": variable.sql for r, variable in enumerate(variables)}
         self.names = list(self._columns)
         """SQL for each replicate's weight in `rows`."""
-        if len(variables) > _MOST_COLUMNS:
+        if may_be_stored and len(variables) > _MOST_COLUMNS:
             self._columns, self.names = _as_lists(self._doubles)
         weights = self._columns | {"w": dataset.variable(design.weight).as_number("weight")}
         flags = {"whole_sample": "TRUE", "in_domain": dataset.domain}
@@ -252,8 +259,13 @@ def _as_lists(weights: list[str]) -> tuple[dict[str, str], list[str]]:
     return columns, names
 
 
+def _sums(tabulation: Tabulation) -> int:
+    """For each replicate."""
+    return len(plan_cells(RowValues("", tabulation.vector)).values)
+
+
 def _replicates_at_once(tabulation: Tabulation, replicates: int) -> int:
-    sums = len(plan_cells(RowValues("", tabulation.vector)).values)
+    sums = _sums(tabulation)
     if replicates <= _MOST_COLUMNS and sums * replicates <= _MOST_SUMS:
         return replicates
     return min(max(_MOST_SUMS // 4 // sums, 1), 2 * MOST_AT_ONCE)
