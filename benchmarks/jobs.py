@@ -32,6 +32,8 @@ class Job:
 
 def design(files, **options):
     usual = {"strata": "stratum", "psu": "psu", "weight": "weight"}
+    if "WITHOUT_STRATA" in os.environ:
+        usual |= {"strata": None, "psu": ["stratum", "psu"]}
     return sd.Design(files, **usual | options, engine=engine())
 
 
@@ -50,6 +52,14 @@ def controls(files, by):
 
 def logit(design, factors=tuple(LEVELS), numbers=NUMBERS):
     return design.glm(f"sick ~ {' + '.join([*numbers, *factors])}", family="binomial")
+
+
+def terms_without(name):
+    return " + ".join(term for term in MODEL[1:] if term != name)
+
+
+def cox(files, time):
+    return design(files).cox(f"Surv({time}, sick) ~ {' + '.join(MODEL[1:])}")
 
 
 def by_state(design):
@@ -118,10 +128,33 @@ JOBS = {
         rows=10**6,
         replicates=80,
     ),
-    "cox": Job(
+    "cox": Job(["sbp", *MODEL], lambda files: cox(files, "sbp"), rows=50_000),
+    "summary": Job(
         ["sbp", *MODEL],
-        lambda files: design(files).cox(f"Surv(sbp, sick) ~ {' + '.join(MODEL[1:])}"),
-        rows=50_000,
+        lambda files: design(files).summary(["sbp", *NUMBERS[:3], *LEVELS], by="sick"),
+    ),
+    "multinomial": Job(
+        MODEL[1:], lambda files: design(files).multinomial(f"educ ~ {terms_without('educ')}")
+    ),
+    "ordinal": Job(
+        MODEL[1:], lambda files: design(files).ordinal(f"educ ~ {terms_without('educ')}")
+    ),
+    "negative_binomial": Job(
+        MODEL[1:],
+        lambda files: design(files).glm(
+            f"floor(income / 1e4) ~ {terms_without('income')}", family="negative-binomial"
+        ),
+    ),
+    "cox_tied": Job(["sbp", *MODEL], lambda files: cox(files, "sbp")),
+    "cox_untied": Job(["sbp", *MODEL], lambda files: cox(files, "sbp + weight / 1e4 + bmi / 1e7")),
+    "kaplan_meier": Job(
+        ["sbp", "sick", "race"],
+        lambda files: design(files).survival("sbp", "sick", by="race", at=[110, 120, 130, 140]),
+    ),
+    "gini": Job(["income", "state"], lambda files: design(files).inequality("income", by="state")),
+    "poverty": Job(
+        ["income", "state"],
+        lambda files: design(files).poverty("income", "0.6 * median(income)", by="state"),
     ),
     "logit_no_psus": Job(MODEL, lambda files: logit(design(files, psu=None))),
     "logit_households": Job(

@@ -19,6 +19,7 @@ from jobs import JOBS
 from pyspark.sql import SparkSession
 from survey_data import survey_files
 
+import svyduck as sd
 from svyduck.engines.spark.session import SparkSession as Engine
 
 PORT = 4457
@@ -69,6 +70,12 @@ def passes(statements: list[str]) -> int:
     return sum(s.count("FROM svyduck_source_") + s.count("FROM svyduck_rows_") for s in statements)
 
 
+def within_convergence(one: np.ndarray, other: np.ndarray) -> bool:
+    """Each engine starts a large fit from its own subsample, and stops at the stated accuracy."""
+    estimates, errors = (np.abs(one - other) / other[:, 1:]).max(axis=0)
+    return bool(estimates <= 1e-3 and errors <= 1e-5)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the generated data are kept")
@@ -76,7 +83,7 @@ def main() -> int:
     parser.add_argument("--jobs", nargs="+", default=["mean_by", "median_by", "logit"])
     parser.add_argument("--data", help="other files with the same columns")
     parser.add_argument("--connect", action="store_true", help="go through Spark Connect")
-    arguments, worst = parser.parse_args(), 0.0
+    arguments, failed = parser.parse_args(), False
     spark = start(arguments.connect)
     watched(sizes := [])
     for rows in arguments.rows:
@@ -89,7 +96,9 @@ def main() -> int:
             one, other = (
                 r.table["estimate", "se"].to_numpy() for r in (found, JOBS[name].run(files))
             )
-            worst = max(worst, gap := np.abs(one / other - 1).max())
+            gap = np.abs(one / other - 1).max()
+            agrees = within_convergence(one, other) if isinstance(found, sd.Fit) else gap <= 1e-8
+            failed |= not agrees
             print(
                 f"{name}, {rows:,} rows: {seconds:.0f} s, {jobs} jobs, {passes(found.sql)} passes, "
                 f"{shuffled / 1e6:.1f} MB shuffled, {sum(sizes) / 1e3:.0f} kB returned; "
@@ -97,7 +106,7 @@ def main() -> int:
                 flush=True,
             )
     spark.stop()
-    return int(worst > 1e-8)
+    return int(failed)
 
 
 if __name__ == "__main__":

@@ -8,8 +8,11 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 from jobs import JOBS, NUMBERS, SHARED
+
+WITHOUT_STRATA = ("glum", "lifelines")
 
 
 def _read(name: str, files: str) -> pl.DataFrame:
@@ -41,7 +44,7 @@ def with_svy(name: str, files: str) -> tuple[float, float]:
 
 
 def with_glum(name: str, files: str) -> tuple[float, float]:
-    """With errors clustered by PSU. It knows no strata, so they are not quite the design's."""
+    """With errors clustered by PSU. It knows no strata."""
     import glum
 
     (family, y, terms), start = SHARED[name], time.perf_counter()
@@ -49,6 +52,7 @@ def with_glum(name: str, files: str) -> tuple[float, float]:
     orders = {t: pl.Enum(rows[t].unique().sort()) for t in terms if t not in NUMBERS}
     x, weight = rows.select(terms).cast(orders).to_pandas(), rows["weight"].to_numpy()
     psu = (rows["stratum"] * (rows["psu"].max() + 1) + rows["psu"]).to_numpy()
+    psu = (np.cumsum(np.bincount(psu) > 0) - 1)[psu]  # it wants no gaps in the numbers
     model = glum.GeneralizedLinearRegressor(family=family, drop_first=True, gradient_tol=1e-6)
     model.fit(x, rows[y].to_numpy(), sample_weight=weight)
     errors = model.std_errors(x, rows[y].to_numpy(), sample_weight=weight, clusters=psu)

@@ -38,6 +38,12 @@ def ours(name: str, files: str) -> tuple[float, float]:
     return time.perf_counter() - start, errors
 
 
+def without_strata(name: str, files: str) -> float:
+    """The sum of our standard errors, for a peer that knows only clusters."""
+    os.environ["WITHOUT_STRATA"] = "1"
+    return ours(name, files)[1]
+
+
 def with_peak(work, name: str, files: str) -> tuple[float, float, float]:
     found = work(name, files)
     whose = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
@@ -87,15 +93,15 @@ def main() -> int:
             if not peers.can_run(peer, name):
                 continue
             theirs, their_errors, peak = measure(work, name, files, 1)
-            gap = abs(their_errors / errors - 1)
+            own = apart(without_strata, name, files) if peer in peers.WITHOUT_STRATA else errors
+            gap = abs(their_errors / own - 1)
             print(
                 f"  {peer}: {theirs:.1f} s, {peak:.0f} MB, {theirs / seconds:.1f} times as long; "
                 f"standard errors differ by {gap:.0e}",
                 flush=True,
             )
-            # Packages differ in their rule for a quantile, and two of them have no strata.
-            usual = 0.02 if name == "median_by" else 1e-3
-            failed |= gap > (0.05 if peer in ("glum", "lifelines") else usual)
+            # Packages differ in their rule for a quantile, and lifelines is a little off R.
+            failed |= gap > (0.02 if name == "median_by" or peer == "lifelines" else 1e-3)
     return int(failed)
 
 
