@@ -101,14 +101,12 @@ def test_a_later_call_sees_nothing_of_an_earlier_one(tmp_path):
     for k, folder in enumerate(folders):
         pl.DataFrame({"y": [k, k]}).write_parquet(path)
         os.utime(path, (0, 0))
-        rows = sd.query("FROM a, (SELECT count(*) AS tables FROM duckdb_tables())", a=path)
+        # The table that this query fills may or may not be listed yet, but it is still empty.
+        tables = "SELECT count(*) AS tables FROM duckdb_tables() WHERE estimated_size > 0"
+        rows = sd.query(f"FROM a, ({tables})", a=path)
         own = f"starts_with(current_setting('temp_directory'), '{folder}')"
         design = sd.Design(rows, weight="1", engine=sd.DuckDB(temp_directory=folder))
-        assert design.mean(["y", "tables", own]).table["estimate"].to_list() == [
-            k,
-            1,
-            1,
-        ]  # its own table
+        assert design.mean(["y", "tables", own]).table["estimate"].to_list() == [k, 0, 1]
 
 
 def test_work_larger_than_memory_goes_to_disk_each_time(tmp_path):
