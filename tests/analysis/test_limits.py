@@ -72,7 +72,7 @@ def test_a_gap_that_is_filled_deep_down_is_still_told():
         design.mean("greatest(0.1, " * 10 + "x" + " / 2)" * 10)
 
 
-@pytest.mark.parametrize(("replicates", "variables"), [(300, 1), (300, 8), (100, 30)])
+@pytest.mark.parametrize(("replicates", "variables"), [(300, 1), (300, 2), (300, 8), (100, 30)])
 def test_many_replicates_or_totals_are_summed_in_batches(replicates, variables):
     random = np.random.default_rng(0)
     weights, y = random.uniform(0.5, 1.5, (40, replicates)), random.normal(size=(40, variables))

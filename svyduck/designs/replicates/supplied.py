@@ -42,7 +42,7 @@ _MOST_FLAGS = 2
 # Planning a statement takes time in the square of its sums, and a table takes memory for each
 # column. Past these, replicates are summed a batch at a time, and are stored as lists.
 _MOST_SUMS, _MOST_COLUMNS = 4_000, 250
-# So many may still be columns where they are summed as they are read.
+# So many are still summed as they are read, if it is for the two totals of one mean or ratio.
 _MOST_READ = 1_000
 
 
@@ -92,14 +92,13 @@ class SuppliedReplicates(SamplingPlan):
         return [self.weight, *self.find_columns(dataset)]
 
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
-        return _Reading(self, dataset, request.columns, may_be_stored=True).held(request)
+        return _Reading(self, dataset, request.columns).held(request)
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
-        count, session = len(self.find_columns(dataset)), dataset.session
-        if count > _MOST_READ or count * _sums(tabulation) > _MOST_SUMS:
-            sample = self.hold(dataset, RowRequest(columns))
+        reading, session = _Reading(self, dataset, columns, tabulation), dataset.session
+        if not reading.is_summed_as_read:
+            sample = reading.held(RowRequest(columns))
             return sample.tabulate(sample.rows, tabulation)
-        reading = _Reading(self, dataset, columns, may_be_stored=False)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
         facts = reading.facts | dataset.check.sums()
         cells = _store_cells(
@@ -107,7 +106,7 @@ class SuppliedReplicates(SamplingPlan):
         )
         summary = reading.check(cells.name, dataset.check.version(cells.name))
         sample = _SuppliedSample(session, "", summary, reading.scaling, reading.names)
-        return sample.totals(cells, rows, count)
+        return sample.totals(cells, rows, len(reading.names))
 
     def find_columns(self, dataset: Dataset) -> list[str]:
         texts = list(self.replicates)
@@ -155,8 +154,7 @@ class _Reading:
         design: SuppliedReplicates,
         dataset: Dataset,
         columns: dict[str, str],
-        *,
-        may_be_stored: bool,
+        tabulation: Tabulation | None = None,
     ) -> None:
         self._design, self._dataset = design, dataset
         self._texts = design.find_columns(dataset)
@@ -166,7 +164,9 @@ class _Reading:
         self._columns = {f"replicate{r}": variable.sql for r, variable in enumerate(variables)}
         self.names = list(self._columns)
         """SQL for each replicate's weight in `rows`."""
-        if may_be_stored and len(variables) > _MOST_COLUMNS:
+        count = len(variables)
+        self.is_summed_as_read = tabulation is not None and _fits_one_reading(tabulation, count)
+        if count > _MOST_COLUMNS and not self.is_summed_as_read:
             self._columns, self.names = _as_lists(self._doubles)
         weights = self._columns | {"w": dataset.variable(design.weight).as_number("weight")}
         flags = {"whole_sample": "TRUE", "in_domain": dataset.domain}
@@ -262,6 +262,12 @@ def _as_lists(weights: list[str]) -> tuple[dict[str, str], list[str]]:
 def _sums(tabulation: Tabulation) -> int:
     """For each replicate."""
     return len(plan_cells(RowValues("", tabulation.vector)).values)
+
+
+def _fits_one_reading(tabulation: Tabulation, replicates: int) -> bool:
+    if replicates <= _MOST_READ and _sums(tabulation) <= 2:
+        return True
+    return _replicates_at_once(tabulation, replicates) >= replicates
 
 
 def _replicates_at_once(tabulation: Tabulation, replicates: int) -> int:
