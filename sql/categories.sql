@@ -1,5 +1,6 @@
 {# The values that each variable takes, in order, with the text that reads back as that value.
-   A row of `found` has a value of one variable at most. Past the limit only the count is needed. #}
+   A row of `found` has a value of one variable at most, and one with none shows that some value
+   is missing. Past the limit only the count is needed. #}
 WITH found AS (
   SELECT {{ names | commas }}
   FROM {{ rows }}
@@ -15,6 +16,5 @@ SELECT * FROM (
     row_number() OVER (PARTITION BY variable ORDER BY {{ names | join(" ASC, ") }} ASC) AS code,
     count(*) OVER (PARTITION BY variable) AS categories
   FROM named
-  WHERE variable IS NOT NULL
 )
 WHERE code <= {{ limit + 1 }}

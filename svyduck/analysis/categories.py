@@ -25,6 +25,8 @@ class Categories:
     count: int
     """More than len(texts) if the limit was passed."""
     traits: Traits = PLAIN
+    is_complete: bool = False
+    """Whether every row that was searched is known to have a value."""
 
     @property
     def labels(self) -> list[str]:
@@ -41,6 +43,13 @@ class Categories:
             return self._place(variable.sql)
         expected = f"{variable.sql} IS NOT NULL AND {searched}"
         return known_or_fail(self._place(variable.sql), expected, variable.text)
+
+    def code_with_missing(self, variable: Variable) -> str:
+        """For a column of files that cannot change, with count + 1 where it is missing.
+
+        Parquet's dictionaries always have a place for NULL, which would slow every sum.
+        """
+        return self._place(variable.sql, ["NULL"])
 
     def code_of_new(self, variable: Variable) -> str:
         """The same for another source, where a value that is not listed is the user's mistake."""
@@ -67,7 +76,7 @@ class Categories:
         unknown = f"error({before} || CAST({sql} AS VARCHAR) || {after})"
         return f"coalesce({place}, CASE WHEN {sql} IS NOT NULL THEN {unknown} END)"
 
-    def _place(self, sql: str) -> str:
+    def _place(self, sql: str, more: Sequence[str] = ()) -> str:
         # A list is searched from its start. An ENUM is hashed, but compares text and not values.
         as_enum = len(self.texts) > MOST_LISTED and self.type.kind is not Kind.FLOAT
         if as_enum and "\0" not in "".join(self.texts):
@@ -75,8 +84,8 @@ class Categories:
             place = f"CAST(enum_code(TRY_CAST(CAST({sql} AS VARCHAR) AS {enum})) AS INTEGER) + 1"
         else:
             sql = f"CAST({sql} AS VARCHAR)" if self.type.kind is Kind.TEXT else sql
-            place = f"list_position({self._array()}, {sql})"
-        return as_code(place, len(self.texts))
+            place = f"list_position({self._array(more)}, {sql})"
+        return as_code(place, len(self.texts) + len(more))
 
     def values(self, session: Session) -> pl.Series:
         """The categories in their own type."""
@@ -91,9 +100,9 @@ class Categories:
             return texts.cast(pl.Int64)
         return session.fetch(f"SELECT unnest({self._array()}) AS value")["value"]
 
-    def _array(self) -> str:
+    def _array(self, more: Sequence[str] = ()) -> str:
         element = "VARCHAR" if self.type.kind is Kind.TEXT else self.type.sql
-        return f"CAST({array(map(string, self.texts))} AS {element}[])"
+        return f"CAST({array([*map(string, self.texts), *more])} AS {element}[])"
 
     def subset(self, places: Sequence[int]) -> "Categories":
         return replace(self, texts=tuple(self.texts[place] for place in places), count=len(places))
@@ -123,20 +132,22 @@ def find_categories(
         table = dataset.session.fetch(
             render("categories", rows=rows, names=[*unknown], limit=limit)
         )
+        is_complete = not table["variable"].null_count()
         for name, j in unknown.items():
-            listed[j] = _as_categories(variables[j], table.filter(variable=name).sort("code"))
+            own = table.filter(variable=name).sort("code")
+            listed[j] = _as_categories(variables[j], own, is_complete)
             if listed[j].count <= limit:
                 memory.keep(listed[j], stamps, *subjects[j])
     return listed
 
 
-def _as_categories(variable: Variable, table: pl.DataFrame) -> Categories:
+def _as_categories(variable: Variable, table: pl.DataFrame, is_complete: bool) -> Categories:
     texts = table["text"].to_list()
     if variable.traits.order:
         places = {number: place for place, number in enumerate(variable.traits.order)}
         texts.sort(key=lambda text: places.get(float(text), len(places)))
     count = table["categories"][0] if len(table) else 0
-    return Categories(variable.type, tuple(texts), count, variable.traits)
+    return Categories(variable.type, tuple(texts), count, variable.traits, is_complete)
 
 
 def known_or_fail(code: str, expected: str, text: str) -> str:

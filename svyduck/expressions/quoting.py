@@ -68,6 +68,11 @@ def stored_without_nan(column: str) -> str:
     return without_nan(f"try({column})")
 
 
+def is_stored_number(column: str) -> str:
+    """True where a column of floats is neither NULL nor NaN. It is quicker than making it NULL."""
+    return f"NOT isnan(try({column}))"
+
+
 def place_in(order: Sequence[float], sql: str) -> str:
     """SQL for a number's place in a list, from 1."""
     return f"list_position({array(map(double, order))}, CAST({sql} AS DOUBLE))"

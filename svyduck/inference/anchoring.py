@@ -21,6 +21,7 @@ from svyduck.inference.newton import (
     minimize,
     newton_step,
 )
+from svyduck.inference.warm_start import WarmStart
 
 _MOST_PASSES = 5
 # Each point adds its own layers to the statement, and the engine limits their depth.
@@ -68,13 +69,18 @@ class Approach:
 
 
 def approach(
-    whole: Objective, subsample: Objective, start: Array, reported: Array, own_error: float = 0.0
+    whole: Objective,
+    subsample: Objective,
+    start: WarmStart,
+    reported: Array,
+    own_error: float = 0.0,
 ) -> Approach:
     """`reported` maps θ to the coefficients whose standard errors must be right.
 
     If a pass itself leaves those with a relative `own_error`, no less than that is aimed at.
     """
-    theta, best, carried = start, Approach(start), None
+    theta, best, carried = start.theta, Approach(start.theta), None
+    known = start.evaluation
     least, previous = np.inf, np.inf
     for _ in range(_MOST_PASSES):
         here = whole.evaluate(theta, "observed")
@@ -88,7 +94,9 @@ def approach(
             gain = float(here.score @ step)
             return Approach(theta, Optimum(theta + step, here.deviance - gain, here.information))
         try:
-            anchored = Anchored(subsample, theta, here, subsample.evaluate(theta, "observed"))
+            anchored = Anchored(
+                subsample, theta, here, known or subsample.evaluate(theta, "observed")
+            )
             ahead = minimize(anchored, theta, tolerance=min(size / 10, 0.1), most_steps=6)
         except NoOptimum:
             break
@@ -97,7 +105,7 @@ def approach(
             error = _change_in_errors(carried, here.information, reported) * size / previous
             if error < max(_IN_STANDARD_ERRORS, own_error):
                 return Approach(theta, ahead)
-        theta, carried, previous = ahead.theta, ahead.information, size
+        theta, carried, previous, known = ahead.theta, ahead.information, size, None
     return best
 
 

@@ -274,25 +274,3 @@ class MeanDeviance:
 
     def movement(self, step: Array) -> float:
         return self.likelihood.movement(step)
-
-
-@dataclass(frozen=True)
-class Shrunken:
-    """A deviance pulled slightly towards a centre, so that it always has a minimum."""
-
-    deviance: MeanDeviance
-    centre: Array
-    strength: float
-    is_quadratic: bool = False
-
-    def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
-        plain, away = self.deviance.evaluate(theta, information), theta - self.centre
-        ridge = self.strength * np.eye(len(theta))
-        return Evaluation(
-            plain.deviance + self.strength * float(away @ away),
-            plain.score - self.strength * away,
-            None if plain.information is None else plain.information + ridge,
-        )
-
-    def movement(self, step: Array) -> float:
-        return self.deviance.movement(step)

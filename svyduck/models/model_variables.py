@@ -11,11 +11,11 @@ from svyduck.analysis.groups import Groups
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.analysis.reading import Reading
-from svyduck.designs.request import FEWEST_UNCOPIED
+from svyduck.designs.request import FEWEST_UNCOPIED, Passes
 from svyduck.engines.templates import layered, select
 from svyduck.errors import ExpressionError
 from svyduck.expressions.formula import Atom, Terms
-from svyduck.expressions.quoting import array, stored_without_nan
+from svyduck.expressions.quoting import array, is_stored_number
 from svyduck.expressions.scope import Kind
 from svyduck.inference.arrays import Array
 from svyduck.models.cells import has_few_cells, store_cells
@@ -49,11 +49,13 @@ class ModelVariables:
         is_category: bool = False,
         by: Sequence[str] = (),
         knots: Mapping[Atom, Array] | None = None,
+        passes: Passes = "many",
         others: Mapping[str, Variable] | None = None,
     ) -> None:
         """`known` is what an earlier reading of the same rows found, which spares its passes.
 
-        A row must also have the `others`, which it keeps under their names.
+        `passes` are those of a first fit to all the rows. A row must also have the `others`,
+        which it keeps under their names.
         """
         dataset, self._terms, self._known = needs.dataset, terms, known
         self._needs, self._knots = needs, known.knots if known else knots
@@ -75,20 +77,19 @@ class ModelVariables:
         """For each of the sample's columns, the test that it has a value."""
         for name, variable in variables.items():
             if name in coded:
-                self._ask_code(
-                    needs, name, self._categories[name].code(dataset, variable, searched)
-                )
+                self._ask_category(needs, name, searched)
             else:
                 self._ask_number(needs, name, variable)
         for name, variable in (others or {}).items():
             self._variables[name] = variable
-            self._ask_code(needs, name, variable.sql)
+            self._layer[name] = column = needs.column(variable.sql)
+            self._stored[column] = f"{column} IS NOT NULL"
         self._groups = Groups.ask(needs, by) if by else None
         self._are_few: bool | None = known.are_few if known else False
         if not known and not others:
             self._are_few = self._look_for_cells(needs)
-        # Fitting on all the rows takes enough passes to repay a copy.
-        needs.rows(" AND ".join(self._stored.values()), "few" if known or self._are_few else "many")
+        complete = " AND ".join(test for test in self._stored.values() if test != "TRUE")
+        needs.rows(complete or "TRUE", "few" if known or self._are_few else passes)
 
     @property
     def _splines(self) -> list[Atom]:
@@ -106,9 +107,17 @@ class ModelVariables:
         if not is_factor:
             self._roles[name] = "offset" if atom.offset else "predictor"
 
-    def _ask_code(self, needs: Needs, name: str, code: str) -> None:
-        self._layer[name] = column = needs.column(code)
-        self._stored[column] = f"{column} IS NOT NULL"
+    def _ask_category(self, needs: Needs, name: str, searched: str) -> None:
+        dataset, variable, categories = needs.dataset, self._variables[name], self._categories[name]
+        if dataset.is_fixed and variable.is_column:
+            column = needs.column(categories.code_with_missing(variable))
+            # A pass that needs no codes can then leave the column unread.
+            is_never_missing = categories.is_complete and searched == dataset.domain
+            test = "TRUE" if is_never_missing else f"{column} <= {categories.count}"
+        else:
+            column = needs.column(categories.code(dataset, variable, searched))
+            test = f"{column} IS NOT NULL"
+        self._layer[name], self._stored[column] = column, test
 
     def _ask_number(self, needs: Needs, name: str, variable: Variable) -> None:
         """It is stored as narrow as it came, and with any NaN, whose row will not count."""
@@ -117,7 +126,7 @@ class ModelVariables:
             self._stored[column] = f"{column} IS NOT NULL"
         elif variable.with_nan:
             column = needs.column(variable.with_nan)
-            self._stored[column] = f"{stored_without_nan(column)} IS NOT NULL"
+            self._stored[column] = is_stored_number(column)
         else:
             is_number = variable.type.kind.is_number
             column = needs.column(variable.sql if is_number else variable.as_number("predictor"))

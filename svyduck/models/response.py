@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import polars as pl
 
 from svyduck.designs.equations import Equations
+from svyduck.designs.request import Passes
 from svyduck.inference.arrays import Array, Mask
 from svyduck.inference.newton import Descent, Optimum, descend_from_any
 from svyduck.models.coding import ModelColumn
@@ -88,6 +89,8 @@ class ResponseModel(ABC):
     """Whether the response is read as codes."""
     outcomes: pl.Series | None = None
     """Its categories, once they are known."""
+    passes: ClassVar[Passes] = "many"
+    """How often a fit usually reads many rows."""
 
     @property
     @abstractmethod

@@ -26,7 +26,10 @@ class Factor:
     column: str
     size: int
     from_dictionary: bool = field(default=False, compare=False)
-    """Whether it is read from Parquet, where a list is indexed once for each distinct value."""
+    """Whether it is read from Parquet, where a list is indexed once for each distinct value.
+
+    Such lists end with a spare 0, for the code that a dictionary's place for NULL may have.
+    """
 
     def from_files(self) -> "Factor":
         return replace(self, from_dictionary=self.size <= MOST_LISTED)
@@ -54,7 +57,7 @@ def _offsets(factors: Factors, width: str) -> Iterator[str]:
     for place, factor in enumerate(factors):
         first, stride = (0 if place else 1), cell_count(factors[:place])
         if factor.from_dictionary:
-            offsets = array(str(first + stride * code) for code in range(factor.size))
+            offsets = array([*(str(first + stride * code) for code in range(factor.size)), "0"])
             yield f"CAST({offsets} AS {width}[])[{factor.column}]"
         else:
             yield f"({first} + {stride} * (CAST({factor.column} AS {width}) - 1))"
@@ -189,6 +192,8 @@ def look_up(values: Array, factors: Factors = ()) -> str:
     if values.ndim == 2:
         factors = (*factors, Factor(REPLICATE, len(values)))
     listed = values.ravel().tolist()
+    if len(factors) == 1 and factors[0].from_dictionary:
+        listed.append(0.0)
     return f"{doubles(listed)}[{cell_sql(factors)}]" if factors else double(listed[0])
 
 

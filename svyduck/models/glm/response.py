@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
+from svyduck.designs.request import Passes
 from svyduck.errors import ConvergenceError, ExpressionError
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array
@@ -17,6 +19,7 @@ class GlmResponse(ResponseModel):
     """The response has a family's variance, about the mean that a link gives."""
 
     distribution: Distribution
+    passes: ClassVar[Passes] = "few"
 
     @property
     def name(self) -> str:

@@ -7,9 +7,11 @@ Poisson's at zero. Then θ takes its place, so that tests and replicates are of 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
+from svyduck.designs.request import Passes
 from svyduck.errors import ExpressionError
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array, block_diagonal
@@ -33,6 +35,7 @@ class NegativeBinomial(GlmResponse):
 
     distribution: Distribution = Distribution("poisson", "log")  # noqa: RUF009
     is_in_theta: bool = False
+    passes: ClassVar[Passes] = "many"
 
     @property
     def name(self) -> str:

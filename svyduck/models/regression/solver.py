@@ -1,6 +1,5 @@
 """Finds a model's coefficients: a warm start on a subsample, and Newton's method."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +7,11 @@ import numpy as np
 from svyduck.inference.anchoring import approach
 from svyduck.inference.arrays import Array
 from svyduck.inference.lockstep import run_alone
-from svyduck.inference.newton import NoOptimum, Optimum, minimize
-from svyduck.models.likelihood import MeanDeviance, Shrunken
+from svyduck.inference.newton import Optimum, minimize
+from svyduck.inference.warm_start import warm_start
+from svyduck.models.likelihood import MeanDeviance
 from svyduck.models.matrix import Learned
-from svyduck.models.model_rows import ModelRows
+from svyduck.models.model_rows import PILOT_ROWS, ModelRows
 from svyduck.models.response import Concluded, Observed, Parameterization, ResponseModel
 
 
@@ -56,7 +56,7 @@ def solve(problem: Problem, response: ResponseModel) -> Optimum:
     if deviance.is_quadratic:
         known = np.eye(len(starts[0])) if problem.orthonormal else None
         return minimize(deviance, starts[0], information=known)
-    if problem.pilot and (warm := _warm_start(problem.pilot, starts)) is not None:
+    if problem.pilot and (warm := warm_start(problem.pilot, PILOT_ROWS, starts)):
         reported, own_error = problem.parameters.to_coefficients, deviance.likelihood.own_error
         reached = approach(deviance, problem.pilot, warm, reported, own_error)
         if reached.optimum:
@@ -64,17 +64,3 @@ def solve(problem: Problem, response: ResponseModel) -> Optimum:
         starts = [reached.theta, *starts]
     search = response.search(deviance.likelihood, starts)
     return run_alone(search, lambda trial: deviance.evaluate(*trial))
-
-
-def _warm_start(pilot: MeanDeviance, starts: list[Array]) -> Array | None:
-    """A subsample may be separated when the data are not, so its failure means nothing."""
-    for start in starts:
-        first = pilot.evaluate(start, "expected")
-        if math.isfinite(first.deviance) and first.information is not None:
-            strength = 0.003 * float(np.median(np.diag(first.information)))
-            try:
-                shrunken = Shrunken(pilot, start, strength)
-                return minimize(shrunken, start, information=first.information, tolerance=0.5).theta
-            except NoOptimum:
-                return None
-    return None

@@ -59,6 +59,7 @@ class Specification:
             is_category=self.response.is_category,
             by=self.by,
             knots=self.knots,
+            passes="many" if self.by else self.response.passes,
         )
 
     def degrees_of_freedom(self, of_design: float, parameters: int) -> float:
