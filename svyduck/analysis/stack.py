@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from svyduck.designs.equations import Batch, Equations, Scores, Solution
+from svyduck.designs.batch import Batch, Scores
+from svyduck.designs.equations import Equations, Solution
 from svyduck.engines.templates import Without
 from svyduck.inference.arrays import Array, block_diagonal
 from svyduck.totals.vector import Block, Factor, RowVector, product

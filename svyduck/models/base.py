@@ -14,7 +14,8 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.analysis.tally import Tally
 from svyduck.designs.base import Sample, Summary, Variance
-from svyduck.designs.equations import Batch, Equations, Solution
+from svyduck.designs.batch import Batch
+from svyduck.designs.equations import Equations, Solution
 from svyduck.engines.log import Log
 from svyduck.errors import SvyduckError
 from svyduck.inference.arrays import Array, Mask

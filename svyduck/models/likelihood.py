@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from svyduck.designs.equations import Batch, Equations, Scores
+from svyduck.designs.batch import Batch, Scores
+from svyduck.designs.equations import Equations
 from svyduck.engines.session import Session
 from svyduck.engines.templates import Without, aggregate, layered
 from svyduck.expressions.calculus import Node, derivative

@@ -30,6 +30,8 @@ class Factor:
 
     Such lists end with a spare 0, for the code that a dictionary's place for NULL may have.
     """
+    follows: "tuple[Factors, str] | None" = field(default=None, compare=False)
+    """Some factors that come before it in a grouping, and a column that already has their cell."""
 
     def from_files(self) -> "Factor":
         return replace(self, from_dictionary=self.size <= MOST_LISTED)
@@ -47,6 +49,9 @@ def cell_sql(factors: Factors) -> str:
     if len(factors) < 2:
         return factors[0].column if factors else "1"
     width = "INTEGER" if cell_count(factors) < 2**31 else "BIGINT"
+    *others, last = factors
+    if last.follows and list(last.follows[0]) == others:
+        factors = Factor(last.follows[1], cell_count(factors[:-1])), last
     if any(factor.from_dictionary for factor in factors):
         return f"({' + '.join(_offsets(factors, width))})"
     first, rest = factors[0], cell_sql(factors[1:])
@@ -165,9 +170,12 @@ class RowVector:
         terms = []
         for k, (block, values) in enumerate(tables):
             part = f"{name}_part{k}"
-            # In files the engine would join every replicate's column to each row before choosing.
-            if not block.factors or (by_replicate and block.factors[0].from_dictionary):
-                part = look_up(values, block.factors)
+            if not block.factors:
+                part = look_up(values)
+            elif by_replicate and block.factors[0].from_dictionary:
+                # In files, a join would carry every replicate's column along with each row.
+                layers.insert(0, {(cell := f"{part}_cell"): cell_sql(block.factors)})
+                layers.append(ReplicateLookup(part, values, cell))
             else:
                 cell, listed = cell_sql(block.factors + by_replicate), values.ravel().tolist()
                 layers.append(Lookup(part, doubles(listed), values.size, cell))
@@ -185,6 +193,32 @@ def _add_table(tables: list[tuple[Block, Array]], block: Block, values: Array, m
             tables[place] = Block(factors, block.value), held[..., first] + values[..., second]
             return
     tables.append((block, values))
+
+
+class ReplicateLookup(dict[str, str]):
+    """A layer of one column, which is the entry `cell` in the replicate's row of a matrix."""
+
+    def __init__(self, name: str, values: Array, cell: str) -> None:
+        super().__init__({name: look_up(values, (Factor(cell, values.shape[1]),))})
+        self._name, self._values, self._cell = name, values, cell
+
+    def in_two(self) -> tuple[dict[str, str], dict[str, str]]:
+        """A column with the replicate's short list, which is quicker to index, and that layer."""
+        listed = f"{self._name}_list"
+        rows = for_own_replicate([doubles(row) for row in self._values.tolist()])
+        return {listed: rows}, {self._name: f"{listed}[{self._cell}]"}
+
+
+def for_own_replicate(choices: Sequence[str], first: int = 1) -> str:
+    """SQL for one of the choices. It is made once a block, where a block has one replicate."""
+    half = len(choices) // 2
+    if not half:
+        return choices[0]
+    lower, upper = choices[:half], choices[half:]
+    return (
+        f"CASE WHEN {REPLICATE} < {first + half} THEN {for_own_replicate(lower, first)} "
+        f"ELSE {for_own_replicate(upper, first + half)} END"
+    )
 
 
 def look_up(values: Array, factors: Factors = ()) -> str:

@@ -11,6 +11,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from svyduck.designs.base import Sample, SamplingPlan, Summary, Tabulation, Totals, check_df
+from svyduck.designs.batch import Batch
 from svyduck.designs.counting import Units
 from svyduck.designs.equations import Patterns
 from svyduck.designs.replicates.patterns import matching_columns
@@ -24,14 +25,14 @@ from svyduck.designs.replicates.variance import (
 from svyduck.designs.request import RowRequest
 from svyduck.designs.tabulation import CellTable, CellTotals, store_cells
 from svyduck.engines.session import Session
-from svyduck.engines.templates import aggregate, render, select
+from svyduck.engines.templates import aggregate, layered, render, select
 from svyduck.errors import DesignError, EmptySource, is_number, listing
 from svyduck.expressions.quoting import array, balanced_sum
 from svyduck.inference.arrays import Integers
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.versions import Version
 from svyduck.totals.entries import plan_cells
-from svyduck.totals.vector import RowValues, product
+from svyduck.totals.vector import RowValues, for_own_replicate, product
 
 SuppliedMethod = Literal["brr", "fay", "sdr", "jk1", "jk2", "jkn", "bootstrap"]
 Centre = Literal["estimate", "mean"]
@@ -316,12 +317,20 @@ class _SuppliedSample(ReplicateSample):
         self.units, self.fixed_df = [Units(["whole_sample"], [])], self.summary.df
 
     def expand(self, rows: str, chosen: Integers) -> str:
-        numbers = f"SELECT CAST(range + 1 AS INTEGER) AS replicate FROM range({len(chosen)})"
-        replicates = self.session.store("replicates", numbers)
-        weights = [self.weights[r] for r in chosen]
-        return f"({render('replicate_rows', rows=rows, weights=weights, replicates=replicates)})"
+        return self._expand_with(chosen, rows, {})
 
-    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand]:
+    def batch(self, rows: str, n: int, chosen: Integers, *, shared: bool) -> Batch:
+        plain = super().batch(rows, n, chosen, shared=shared)
+        return replace(plain, expand_with=partial(self._expand_with, chosen))
+
+    def _expand_with(self, chosen: Integers, rows: str, columns: dict[str, str]) -> str:
+        numbers = f"SELECT CAST(range + 1 AS INTEGER) AS replicate FROM range({len(chosen)})"
+        numbers = f"SELECT * FROM {layered(f'({numbers})', [columns])}"
+        replicates = self.session.store("replicates", numbers)
+        weight = for_own_replicate([f"CAST({self.weights[r]} AS DOUBLE)" for r in chosen])
+        return f"({render('replicate_rows', rows=rows, weight=weight, replicates=replicates)})"
+
+    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand | None]:
         if len(self.weights) > _MOST_COLUMNS:
             return super().merged(patterns, chosen)
         names = [self.weights[r] for r in chosen]
@@ -329,7 +338,7 @@ class _SuppliedSample(ReplicateSample):
             name: f"sum({product(f'CAST({name} AS DOUBLE)', patterns.share)})" for name in names
         }
         sql = aggregate(patterns.rows, sums, list(patterns.keys))
-        return self.session.store("patterns", sql), self.expand
+        return self.session.store("patterns", sql), None
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         at_once = _replicates_at_once(tabulation, len(self.weights))

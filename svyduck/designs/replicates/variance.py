@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from svyduck.designs.base import Sample, Statistics, Tabulation, Totals, Variance
-from svyduck.designs.equations import Batch, Patterns, Root, Solution
+from svyduck.designs.batch import Batch
+from svyduck.designs.equations import Patterns, Root, Solution
 from svyduck.designs.request import FEWEST_UNCOPIED
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import aggregate
@@ -121,15 +122,19 @@ class ReplicateSample(Sample):
     def expand(self, rows: str, chosen: Integers) -> str:
         """Each row for each chosen replicate, with `replicate` from 1 and `replicate_weight`."""
 
-    def expander(self, chosen: Integers) -> Callable[[str], str]:
-        return lambda rows: self.expand(rows, chosen)
+    def batch(self, rows: str, n: int, chosen: Integers, *, shared: bool) -> Batch:
+        """About n rows under each of the chosen replicates' weights."""
+        return Batch(self.session, rows, lambda r: self.expand(r, chosen), n, len(chosen), shared)
 
     def reweighted(self, rows: str, chosen: Integers) -> str:
         """The same rows as `expand` gives, with the replicate's weight as `w`."""
         return f"(SELECT * REPLACE (replicate_weight AS w) FROM {self.expand(rows, chosen)})"
 
-    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand]:
-        """A table with the chosen replicates' weights summed in each pattern, and its `expand`."""
+    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand | None]:
+        """A table with the chosen replicates' weights summed in each pattern.
+
+        It comes with its own `expand`, unless it has the weights as the sample's rows do.
+        """
         session, weight = self.session, product("replicate_weight", patterns.share)
         sums = {"replicate_weight": f"sum({weight})"}
         summed = aggregate(self.expand(patterns.rows, chosen), sums, [REPLICATE, *patterns.keys])
@@ -163,12 +168,14 @@ class ReplicateSample(Sample):
     def _refit(self, solution: Solution, chosen: Integers) -> Array:
         equations, influence, patterns = solution.equations, solution.influence, solution.patterns
         rows, n = solution.rows, patterns.count if patterns else self.summary.n
-        expand: Expand = self.expand
+        expand: Expand | None = None
         if patterns:
             rows, expand = self.merged(patterns, chosen)
 
         def batch(some: Integers, thetas: Array) -> Batch:
             shared = thetas.ndim == 1
+            if expand is None:
+                return self.batch(rows, n, some, shared=shared)
             return Batch(self.session, rows, lambda r: expand(r, some), n, len(some), shared)
 
         def evaluate(wanted: Wanted) -> Array:
@@ -177,7 +184,7 @@ class ReplicateSample(Sample):
                 return influence @ equations.jacobians(batch(some, thetas), thetas)
             return equations.totals(batch(some, thetas), thetas) @ influence.T
 
-        tolerance = LARGE_TOLERANCE if n >= FEWEST_UNCOPIED else TOLERANCE
+        tolerance = LARGE_TOLERANCE if self.summary.n >= FEWEST_UNCOPIED else TOLERANCE
         theta, reported = solution.theta, solution.to_coefficients
         totals, jacobians = equations.totals_and_jacobians(batch(chosen, theta), theta)
         start = Start(theta, totals @ influence.T, influence @ jacobians)

@@ -13,7 +13,7 @@ from svyduck.analysis.estimate import terms
 from svyduck.analysis.groups import Groups
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
-from svyduck.designs.equations import Batch
+from svyduck.designs.batch import Batch
 from svyduck.engines.templates import aggregate, layered
 from svyduck.errors import ConvergenceError, SvyduckError
 from svyduck.inference.arrays import Array, Mask

@@ -11,7 +11,7 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Sample
-from svyduck.designs.equations import Scores
+from svyduck.designs.batch import Scores
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, layered
 from svyduck.errors import ConvergenceError, ExpressionError, is_number, listing, suggestion

@@ -12,7 +12,8 @@ from svyduck.analysis.base import Analysis, Origin
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Summary
-from svyduck.designs.equations import Batch, Scores, Solution
+from svyduck.designs.batch import Batch, Scores
+from svyduck.designs.equations import Solution
 from svyduck.engines.templates import aggregate
 from svyduck.errors import (
     ExpressionError,

@@ -105,7 +105,7 @@ LINKS = {
         approximate=_LOGIT,
         mean_range=(0, 1),
         binomial={
-            "score": "y * rest - (1 - y) * mu",
+            "score": "(y * odds - (1 - y)) * mu",
             "observed": "mu * rest",
             "expected": "mu * rest",
             "deviance": "2 * (ln(1 + odds) + capped - y * eta)",

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from svyduck.designs.base import Sample, Tabulation
-from svyduck.designs.equations import Batch, Equations
+from svyduck.designs.batch import Batch
+from svyduck.designs.equations import Equations
 from svyduck.designs.replicates.variance import ReplicateSample
 from svyduck.engines.templates import select
 from svyduck.inference.arrays import Array, Integers

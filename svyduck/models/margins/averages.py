@@ -1,13 +1,13 @@
 """Weighted means of some quantities that depend on a model's coefficients, and their covariance."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from svyduck.analysis.groups import Groups
 from svyduck.designs.base import LinearizedSample, Variance
-from svyduck.designs.equations import Batch, Linearization, Scores, Solution
+from svyduck.designs.batch import Scores
+from svyduck.designs.equations import Linearization, Solution
 from svyduck.designs.replicates.variance import ReplicateSample
 from svyduck.engines.templates import Without, layered
 from svyduck.inference.arrays import Array, Integers, Mask
@@ -139,9 +139,7 @@ class Averages:
         for batch in sample.batches(vector.size):
             if len(chosen := batch[are_fitted[batch]]):
                 scores = Scores(self.variants.layers(thetas[chosen], n), vector)
-                expand = partial(sample.expand, chosen=chosen)
-                weights = Batch(sample.session, self.rows, expand, n, len(chosen), shared=False)
-                totals[chosen] = weights.totals(scores)
+                totals[chosen] = sample.batch(self.rows, n, chosen, shared=False).totals(scores)
         by_group = totals.reshape(len(refits), len(values), -1).transpose(0, 2, 1)
         with np.errstate(invalid="ignore", divide="ignore"):
             means = by_group[..., 1:] / by_group[..., :1]

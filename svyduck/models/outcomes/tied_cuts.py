@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svyduck.designs.equations import Batch, Equations, Scores
+from svyduck.designs.batch import Batch, Scores
+from svyduck.designs.equations import Equations
 from svyduck.inference.arrays import Array
 from svyduck.models.likelihood import Likelihood
 

@@ -10,7 +10,8 @@ import polars as pl
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import Summary
-from svyduck.designs.equations import Batch, Scores, Solution
+from svyduck.designs.batch import Batch, Scores
+from svyduck.designs.equations import Solution
 from svyduck.engines.session import Session
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double

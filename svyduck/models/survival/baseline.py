@@ -9,7 +9,8 @@ from svyduck.analysis.base import Analysis, Origin
 from svyduck.analysis.needs import Coded, Needs
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import LinearizedSample
-from svyduck.designs.equations import Linearization, Scores, Solution
+from svyduck.designs.batch import Scores
+from svyduck.designs.equations import Linearization, Solution
 from svyduck.designs.replicates.variance import ReplicateSample, Scaling
 from svyduck.engines.log import Log
 from svyduck.engines.templates import layered

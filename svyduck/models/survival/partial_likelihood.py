@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from svyduck.designs.equations import Batch, Scores
+from svyduck.designs.batch import Batch, Scores
 from svyduck.engines.session import Session
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double

@@ -9,7 +9,8 @@ from svyduck.analysis.base import Analysis, Origin
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.reading import Reading
 from svyduck.designs.base import LinearizedSample, Sample, Variance
-from svyduck.designs.equations import Batch, Linearization, Scores
+from svyduck.designs.batch import Scores
+from svyduck.designs.equations import Linearization
 from svyduck.designs.replicates.variance import ReplicateSample
 from svyduck.engines.templates import Joined, layered, render
 from svyduck.errors import SvyduckError
@@ -40,7 +41,7 @@ def variance_of_scores(
     whole = np.hstack([part.summed(session, rows, n, theta, None).totals[0] for part in parts])
     replicates = []
     for chosen in sample.batches():
-        batch = Batch(session, rows, sample.expander(chosen), n, len(chosen), shared=True)
+        batch = sample.batch(rows, n, chosen, shared=True)
         replicates.append(np.hstack([part.totals(batch, theta) for part in parts]))
     with np.errstate(invalid="ignore"):
         moved = np.vstack(replicates) @ influence.T
