@@ -204,21 +204,11 @@ class ReplicateLookup(dict[str, str]):
 
     def in_two(self) -> tuple[dict[str, str], dict[str, str]]:
         """A column with the replicate's short list, which is quicker to index, and that layer."""
-        listed = f"{self._name}_list"
-        rows = for_own_replicate([doubles(row) for row in self._values.tolist()])
-        return {listed: rows}, {self._name: f"{listed}[{self._cell}]"}
-
-
-def for_own_replicate(choices: Sequence[str], first: int = 1) -> str:
-    """SQL for one of the choices. It is made once a block, where a block has one replicate."""
-    half = len(choices) // 2
-    if not half:
-        return choices[0]
-    lower, upper = choices[:half], choices[half:]
-    return (
-        f"CASE WHEN {REPLICATE} < {first + half} THEN {for_own_replicate(lower, first)} "
-        f"ELSE {for_own_replicate(upper, first + half)} END"
-    )
+        listed, size = f"{self._name}_list", self._values.shape[1]
+        every, end = doubles(self._values.ravel().tolist()), f"{size} * {REPLICATE}"
+        return {listed: f"{every}[{end} - {size - 1} : {end}]"}, {
+            self._name: f"{listed}[{self._cell}]"
+        }
 
 
 def look_up(values: Array, factors: Factors = ()) -> str:

@@ -190,16 +190,45 @@ def test_one_bad_row_is_still_found(tmp_path, change, error, words):
         design_of(frame, tmp_path).glm("event ~ x + group", family="binomial")
 
 
-def test_replicates_are_as_close(tmp_path):
-    frame, random = sample(), np.random.default_rng(1)
-    w = frame["w"].to_numpy()
-    weights = w[:, None] * random.choice([0.3, 1, 1.7], (ROWS, 6))
-    frame.hstack(pl.DataFrame(weights, [f"r{k}" for k in range(6)])).write_parquet(
-        tmp_path / "a.pq"
-    )
-    design = sd.ReplicateDesign(tmp_path / "a.pq", weight="w", replicates=r"r\d", method="sdr")
-    fit = design.glm("event ~ x + group", family="binomial")
-    x, y = dense.matrix(frame, "x", "group"), frame["event"].to_numpy()
-    full, *others = (Logistic(x, y, each).beta for each in [w, *weights.T])
+def with_replicates(frame):
+    factors = np.random.default_rng(1).choice([0.3, 1, 1.7], (ROWS, 6))
+    weights = frame["w"].to_numpy()[:, None] * factors
+    return frame.hstack(pl.DataFrame(weights, [f"r{k}" for k in range(6)]))
+
+
+def replicate_design(frame, folder):
+    frame.write_parquet(folder / "a.pq")
+    return sd.ReplicateDesign(folder / "a.pq", weight="w", replicates=r"r\d", method="sdr")
+
+
+@pytest.mark.parametrize("terms", [["x", "group"], ["x", "group", "side"], ["group", "side"]])
+def test_replicates_are_as_close(tmp_path, terms):
+    frame = with_replicates(sample())
+    fit = replicate_design(frame, tmp_path).glm(f"event ~ {' + '.join(terms)}", family="binomial")
+    x, y = dense.matrix(frame, *terms), frame["event"].to_numpy()
+    full, *others = (Logistic(x, y, w.to_numpy()).beta for w in frame.select("w", r"^r\d$"))
     errors = np.sqrt(4 / 6 * ((others - full) ** 2).sum(axis=0))
     assert fit.table["se"].to_numpy() == pytest.approx(errors, rel=1e-5) and not is_copied(fit)
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [(None, "'r3' is missing"), (np.nan, "'r3' is missing"), (np.inf, "'r3'"), (1e9, "scale")],
+)
+def test_one_bad_replicate_weight_is_found_by_whichever_pass_reads_them(tmp_path, value, words):
+    frame = with_replicates(sample())
+    frame[ROWS - 1, "r3"], frame[ROWS - 1, "x"] = value, 9.0
+    design = replicate_design(frame, tmp_path)
+    calls = [
+        lambda: design.glm("event ~ group + side", family="binomial"),
+        lambda: design.where("x < 9").glm("event ~ group + side", family="binomial"),
+        lambda: design.glm("amount ~ group"),
+        lambda: design.where("x < 9").glm("amount ~ x"),
+        lambda: design.where("x < 9").mean("amount", by="side"),
+        lambda: design.total("amount"),
+        lambda: design.quantile("amount", 0.5),
+        lambda: design.describe(),
+    ]
+    for call in calls:
+        with pytest.raises(sd.DesignError, match=words):
+            call()

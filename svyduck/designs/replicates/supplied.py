@@ -1,8 +1,6 @@
 """Replicate weights that come as columns of the data."""
 
-import itertools
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,40 +9,31 @@ from typing import Literal, get_args
 import numpy as np
 
 from svyduck.designs.base import Sample, SamplingPlan, Summary, Tabulation, Totals, check_df
-from svyduck.designs.batch import Batch
-from svyduck.designs.counting import Units
-from svyduck.designs.equations import Patterns
 from svyduck.designs.replicates.patterns import matching_columns
+from svyduck.designs.replicates.supplied_checks import OwedCheck, WeightChecks
+from svyduck.designs.replicates.supplied_sample import (
+    MOST_COLUMNS,
+    SuppliedSample,
+    as_doubles,
+    fits_one_reading,
+    store_replicated,
+    totals_the_weights,
+)
 from svyduck.designs.replicates.variance import (
     MOST_AT_ONCE,
-    Expand,
-    ReplicateRule,
-    ReplicateSample,
     Scaling,
 )
 from svyduck.designs.request import RowRequest
-from svyduck.designs.tabulation import CellTable, CellTotals, store_cells
-from svyduck.engines.session import Session
-from svyduck.engines.templates import aggregate, layered, render, select
-from svyduck.errors import DesignError, EmptySource, is_number, listing
-from svyduck.expressions.quoting import array, balanced_sum
-from svyduck.inference.arrays import Integers
+from svyduck.engines.templates import aggregate, select
+from svyduck.errors import DesignError, is_number, listing
+from svyduck.expressions.quoting import array
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.versions import Version
-from svyduck.totals.entries import plan_cells
-from svyduck.totals.vector import RowValues, for_own_replicate, product
 
 SuppliedMethod = Literal["brr", "fay", "sdr", "jk1", "jk2", "jkn", "bootstrap"]
 Centre = Literal["estimate", "mean"]
 METHODS = get_args(SuppliedMethod)
 MAX_REPLICATES = 10_000
-# Grouping by whether a value is known spares a product for each replicate, and doubles the cells.
-_MOST_FLAGS = 2
-# Planning a statement takes time in the square of its sums, and a table takes memory for each
-# column. Past these, replicates are summed a batch at a time, and are stored as lists.
-_MOST_SUMS, _MOST_COLUMNS = 4_000, 250
-# So many are still summed as they are read, if it is for the two totals of one mean or ratio.
-_MOST_READ = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +91,11 @@ class SuppliedReplicates(SamplingPlan):
             return sample.tabulate(sample.rows, tabulation)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
         facts = reading.facts | dataset.check.sums()
-        cells = _store_cells(
-            session, _widened(rows, reading.names), tabulation, reading.names, facts
+        cells = store_replicated(
+            session, as_doubles(rows, reading.names), tabulation, reading.names, facts
         )
         summary = reading.check(cells.name, dataset.check.version(cells.name))
-        sample = _SuppliedSample(session, "", summary, reading.scaling, reading.names)
+        sample = SuppliedSample(session, "", summary, reading.scaling, reading.names)
         return sample.totals(cells, rows, len(reading.names))
 
     def find_columns(self, dataset: Dataset) -> list[str]:
@@ -160,94 +149,59 @@ class _Reading:
         self._design, self._dataset = design, dataset
         self._texts = design.find_columns(dataset)
         variables = [dataset.variable(text) for text in self._texts]
-        self._doubles = [variable.as_number("replicate weight") for variable in variables]
+        doubles = [variable.as_number("replicate weight") for variable in variables]
         self.scaling = Scaling(design.scales(len(variables)), design.center == "mean")
         self._columns = {f"replicate{r}": variable.sql for r, variable in enumerate(variables)}
         self.names = list(self._columns)
         """SQL for each replicate's weight in `rows`."""
         count = len(variables)
-        self.is_summed_as_read = tabulation is not None and _fits_one_reading(tabulation, count)
-        if count > _MOST_COLUMNS and not self.is_summed_as_read:
-            self._columns, self.names = _as_lists(self._doubles)
+        self.is_summed_as_read = tabulation is not None and fits_one_reading(tabulation, count)
+        if count > MOST_COLUMNS and not self.is_summed_as_read:
+            self._columns, self.names = _as_lists(doubles)
         weights = self._columns | {"w": dataset.variable(design.weight).as_number("weight")}
         flags = {"whole_sample": "TRUE", "in_domain": dataset.domain}
         self.rows = select(dataset.rows, weights | flags | dataset.check.row_hashes() | columns)
-        every = balanced_sum([f"CAST({name} AS DOUBLE)" for name in self.names])
-        is_copy = f"abs(CAST({self.names[0]} AS DOUBLE) - w) <= 1e-4 * w"
-        self.facts = {
-            "row_count": "count(*)",
-            "w_low": "min(w)",
-            "w_sum": "sum(coalesce(w, CAST('NaN' AS DOUBLE)))",
-            "replicate_sum": f"sum(coalesce({every}, CAST('NaN' AS DOUBLE)))",
-            "copies": f"count(CASE WHEN {is_copy} THEN 1 END)",
-        }
+        self.checks = WeightChecks(dataset, design.weight, variables, self.names)
+        shared = count <= MOST_COLUMNS and tabulation is not None and totals_the_weights(tabulation)
+        self.facts = self.checks.weight_sums | self.checks.replicate_sums(beside_totals=shared)
 
-    def held(self, request: RowRequest) -> "_SuppliedSample":
+    def held(self, request: RowRequest) -> SuppliedSample:
         dataset, count = self._dataset, len(self.names)
         inside = {"inside": f"coalesce(in_domain AND w > 0 AND {request.complete}, FALSE)"}
         table = select(self.rows, inside, keep=True)
-        if stored := count > _MOST_COLUMNS or request.needs_copy(dataset, count):
-            table = dataset.session.store("rows", f"SELECT * FROM {table}")
+        if count <= MOST_COLUMNS and not request.needs_copy(dataset, count):
+            return self._in_files(table)
+        session = dataset.session
+        table = session.store("rows", f"SELECT * FROM {table}")
         version = dataset.check.version(table)
-        if stored:
-            summary = self.check(f"({aggregate(table, self.facts, ['inside'])})", version)
-        else:
-            facts = f"({aggregate(table, self.facts | {'inside': 'TRUE'})})"
-            checked = partial(self.check, facts, version)
-            summary = dataset.memory.learn(checked, version.of_design, "checked", self._design)
-            summary = replace(summary, is_counted=False)
-        return _SuppliedSample(dataset.session, table, summary, self.scaling, self.names, stored)
+        facts = session.store("facts", aggregate(table, self.facts, ["inside"]))
+        return SuppliedSample(session, table, self.check(facts, version), self.scaling, self.names)
+
+    def _in_files(self, table: str) -> SuppliedSample:
+        dataset, version = self._dataset, self._dataset.check.version(table)
+        facts = f"({aggregate(table, self.checks.weight_sums | {'inside': 'TRUE'})})"
+        subject = version.of_design, "checked", self._design
+        summary, owed = dataset.memory.recall(*subject), None
+        if summary is None:
+            summary = replace(self._summary(facts, version), is_counted=False)
+            owed = OwedCheck(self.checks, table, partial(dataset.memory.keep, summary, *subject))
+        return SuppliedSample(
+            dataset.session, table, summary, self.scaling, self.names, False, owed
+        )
 
     def check(self, facts: str, version: Version) -> Summary:
+        summary = self._summary(facts, version)
+        self.checks.check_replicates(facts)
+        return summary
+
+    def _summary(self, facts: str, version: Version) -> Summary:
         design, count = self._design, len(self.names)
-        wanted = {name: f"{'min' if name == 'w_low' else 'sum'}({name})" for name in self.facts}
-        wanted["n"] = "sum(CASE WHEN inside THEN row_count ELSE 0 END)"
-        rows, low, weight, replicated, copies, n = self._dataset.session.fetch(
-            aggregate(facts, wanted)
-        ).row(0)
-        if not rows:
-            raise EmptySource
-        if not math.isfinite(weight) or low < 0:
-            fault = f"negative ({low:g})" if low is not None and low < 0 else "infinite"
-            fault = "missing (NULL or NaN)" if math.isnan(weight) else fault
-            raise DesignError(
-                f"The weight {design.weight!r} is {fault} in some rows. "
-                "If they should not count, give them a weight of zero."
-            )
-        if not math.isfinite(replicated):
-            raise self._missing_replicate()
-        if weight and not 0.1 < replicated / count / weight < 10:
-            raise DesignError(
-                f"The replicate weights average {replicated / count / weight:.3g} times the weight "
-                f"{design.weight!r}, so they are on another scale. Rescale the weight, as in "
-                "weight='w / 100', or if they are multipliers list them as 'w * rep1', ..."
-            )
-        if (
-            copies == rows
-            and isinstance(design.replicates, str)
-            and re.search(r"\D0+$", self._texts[0])
-        ):
-            raise DesignError(
-                f"The pattern matches {self._texts[0]!r}, which is a copy of the full weight. "
-                "Leave it out, as a pattern such as 'name[1-9]\\d*' does."
-            )
+        rows, n = self.checks.check_weight(facts, from_pattern=isinstance(design.replicates, str))
         method = f"fay, rho {design.rho:g}" if design.rho is not None else design.method or "custom"
         ends = f"{self._texts[0]} to {self._texts[-1]}"
         description = f"{count:,} replicates ({ends}; {method}), weight {design.weight}"
         df = float(design.df or count - 1)
-        return Summary(description, int(rows), int(n), df, version, replicates=count)
-
-    def _missing_replicate(self) -> DesignError:
-        bad = {
-            name: f"bool_or(NOT coalesce(isfinite({sql}), FALSE))"
-            for name, sql in zip(self.names, self._doubles, strict=True)
-        }
-        are_bad = self._dataset.session.fetch(aggregate(self._dataset.rows, bad)).row(0)
-        names = listing(itertools.compress(self._texts, are_bad), most=3)
-        return DesignError(
-            f"The replicate weight {names} is missing (NULL or NaN) or infinite in some rows. "
-            "Check the join that added it, or give those rows zero."
-        )
+        return Summary(description, rows, n, df, version, replicates=count)
 
 
 def _as_lists(weights: list[str]) -> tuple[dict[str, str], list[str]]:
@@ -258,109 +212,3 @@ def _as_lists(weights: list[str]) -> tuple[dict[str, str], list[str]]:
         columns[f"replicates{start}"] = array(batch)
         names += [f"replicates{start}[{place + 1}]" for place in range(len(batch))]
     return columns, names
-
-
-def _sums(tabulation: Tabulation) -> int:
-    """For each replicate."""
-    return len(plan_cells(RowValues("", tabulation.vector)).values)
-
-
-def _fits_one_reading(tabulation: Tabulation, replicates: int) -> bool:
-    if replicates <= _MOST_READ and _sums(tabulation) <= 2:
-        return True
-    return _replicates_at_once(tabulation, replicates) >= replicates
-
-
-def _replicates_at_once(tabulation: Tabulation, replicates: int) -> int:
-    sums = _sums(tabulation)
-    if replicates <= _MOST_COLUMNS and sums * replicates <= _MOST_SUMS:
-        return replicates
-    return min(max(_MOST_SUMS // 4 // sums, 1), 2 * MOST_AT_ONCE)
-
-
-def _store_cells(
-    session: Session, rows: str, tabulation: Tabulation, names: Sequence[str], facts: dict[str, str]
-) -> CellTable:
-    """With a list for each of a cell's totals, of that total under every replicate."""
-    few = tabulation.counts if len(tabulation.counts) <= _MOST_FLAGS else []
-    flags = {condition: f"flag{j}" for j, condition in enumerate(few)}
-    cells = plan_cells(RowValues(rows, tabulation.vector), flags)
-    # The engine shares no work within a CASE, so each value and weight is computed beforehand.
-    shared, sums = {flag: f"coalesce({sql}, FALSE)" for sql, flag in flags.items()}, {}
-    for j, (entry, value) in enumerate(cells.values.items()):
-        if value != "1":
-            shared[f"summand{j}"], value = f"CAST({value} AS DOUBLE)", f"summand{j}"
-        sums[f"replicated{j}"] = array(cells.sum(entry, product(name, value)) for name in names)
-    rows = select(rows, shared, keep=True)
-    return store_cells(session, rows, ["whole_sample", *flags.values()], tabulation, facts | sums)
-
-
-def _widened(rows: str, columns: Sequence[str]) -> str:
-    """Weights are stored as narrow as they came. Each is widened once for all its sums."""
-    widened = ", ".join(f"CAST({name} AS DOUBLE) AS {name}" for name in columns)
-    return f"(SELECT * REPLACE ({widened}) FROM {rows})"
-
-
-@dataclass
-class _SuppliedSample(ReplicateSample):
-    """Its rows carry every replicate's weight."""
-
-    session: Session
-    table: str
-    summary: Summary
-    scaling: Scaling
-    weights: Sequence[str]
-    """SQL for each."""
-    is_stored: bool = True
-
-    def __post_init__(self) -> None:
-        self.units, self.fixed_df = [Units(["whole_sample"], [])], self.summary.df
-
-    def expand(self, rows: str, chosen: Integers) -> str:
-        return self._expand_with(chosen, rows, {})
-
-    def batch(self, rows: str, n: int, chosen: Integers, *, shared: bool) -> Batch:
-        plain = super().batch(rows, n, chosen, shared=shared)
-        return replace(plain, expand_with=partial(self._expand_with, chosen))
-
-    def _expand_with(self, chosen: Integers, rows: str, columns: dict[str, str]) -> str:
-        numbers = f"SELECT CAST(range + 1 AS INTEGER) AS replicate FROM range({len(chosen)})"
-        numbers = f"SELECT * FROM {layered(f'({numbers})', [columns])}"
-        replicates = self.session.store("replicates", numbers)
-        weight = for_own_replicate([f"CAST({self.weights[r]} AS DOUBLE)" for r in chosen])
-        return f"({render('replicate_rows', rows=rows, weight=weight, replicates=replicates)})"
-
-    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand | None]:
-        if len(self.weights) > _MOST_COLUMNS:
-            return super().merged(patterns, chosen)
-        names = [self.weights[r] for r in chosen]
-        sums = {
-            name: f"sum({product(f'CAST({name} AS DOUBLE)', patterns.share)})" for name in names
-        }
-        sql = aggregate(patterns.rows, sums, list(patterns.keys))
-        return self.session.store("patterns", sql), None
-
-    def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
-        at_once = _replicates_at_once(tabulation, len(self.weights))
-        if len(self.weights) <= _MOST_COLUMNS:
-            rows = _widened(rows, self.weights)
-        first = _store_cells(self.session, rows, tabulation, self.weights[:at_once], {})
-        return self.totals(first, rows, at_once)
-
-    def totals(self, cells: CellTable, rows: str, at_once: int) -> Totals:
-        """`cells` have the first replicates. Others are summed from `rows`, a batch at a time."""
-        session, tabulation = self.session, cells.tabulation
-        totals = CellTotals(session, cells, self.units, self.summary, self.fixed_df)
-        replicated = np.zeros((*totals.values.shape, len(self.weights)))
-        for start in range(0, len(self.weights), at_once):
-            weights = self.weights[start : start + at_once]
-            if start:
-                cells = _store_cells(session, rows, tabulation, weights, {})
-            numbered, entries = totals.numbered(cells.name), list(cells.cells.values)
-            lists = session.fetch(render("replicate_totals", cells=numbered, entries=entries))
-            sums = lists["totals"].explode().fill_null(0).to_numpy() if len(lists) else np.zeros(0)
-            places = lists["group_id"].to_numpy(), lists["entry"].to_numpy()
-            batch = replicated[:, :, start : start + at_once]
-            np.add.at(batch, places, sums.reshape(-1, len(weights)))
-        totals.rule = ReplicateRule(np.moveaxis(replicated, 2, 0), self.scaling)
-        return totals
