@@ -3,7 +3,7 @@
 import copy
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -48,6 +48,8 @@ class Dataset:
             raise SourceError(f"Cannot read {source}: {error}") from None
         self.rows = self.binding.sql
         self.check = ChangeCheck(session, self.binding, expected[0] if expected else None)
+        self.owed_checks: list[Callable[[], None]] = []
+        """Those put off in the hope of sharing a pass. No result is given until they are made."""
         self._expected_beside = expected[1:]
         self._others: dict[int, Dataset] = {}
         self._filled: dict[str, str] = {}
@@ -240,6 +242,8 @@ def open_dataset(
     with open_session(engine, source.host) as session:
         dataset = Dataset(session, source, derivations, memory, expected)
         yield dataset
+        for check in dataset.owed_checks:
+            check()
         for opened in dataset.with_others:
             opened.warn_of_filled()
         dataset.verify()

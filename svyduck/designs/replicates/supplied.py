@@ -185,6 +185,7 @@ class _Reading:
         if summary is None:
             summary = replace(self._summary(facts, version), is_counted=False)
             owed = OwedCheck(self.checks, table, partial(dataset.memory.keep, summary, *subject))
+            dataset.owed_checks.append(owed.settle)
         return SuppliedSample(
             dataset.session, table, summary, self.scaling, self.names, False, owed
         )
