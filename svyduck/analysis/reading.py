@@ -9,6 +9,7 @@ from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.designs.base import Sample, SamplingPlan, Summary, Totals
 from svyduck.designs.request import RowRequest
+from svyduck.expressions.quoting import all_of
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.versions import Version
 
@@ -74,8 +75,7 @@ class SharedRows:
 
     def _condition(self, needs: Needs) -> str:
         is_narrowed = self._only and not needs.numbered
-        parts = [] if is_narrowed else [self._domains[needs.dataset.domain], needs.complete]
-        return " AND ".join(f"({part})" for part in parts if part != "TRUE") or "TRUE"
+        return all_of([] if is_narrowed else [self._domains[needs.dataset.domain], needs.complete])
 
     def _note(self, summary: Summary) -> None:
         self._versions = [summary.version, *self._dataset.versions_beside()]

@@ -109,14 +109,18 @@ class Multistage(SamplingPlan):
         # In files, the check then reads only the design's columns.
         facts = select(table, row_facts(stages, "inside" if stored else "TRUE"), keep=True)
         strata = remembered or self._count(dataset, facts, stages, request.strict)
+        is_counted = stored and not remembered
         if self.weight is None:
             joined = render("with_stratum", rows=table, stage=strata[-1], columns=["weight"])
             weighted = select(f"({joined})", {name: name for name in kept} | {"w": "weight"})
             table, unweighted = session.store("rows", f"SELECT * FROM {weighted}"), table
             session.drop(unweighted)
-        elif not stored:  # no weight is NaN, so later readings need not look
+        elif not stored:  # later readings need not look at the weights again
+            if strata[0].are_weights_positive:
+                kept["inside"] = f"coalesce(in_domain AND {request.complete}, FALSE)"
+                is_counted = dataset.domain == request.complete == "TRUE"
             table = select(self._rows(dataset, request.columns, checked=True)[1], kept | {"w": "w"})
-        summary = replace(self._summary(strata, version), is_counted=stored and not remembered)
+        summary = replace(self._summary(strata, version), is_counted=is_counted)
         return MultistageSample(session, table, summary, strata, self, stored)
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:

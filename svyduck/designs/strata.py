@@ -35,6 +35,7 @@ class Strata:
     lonely: int = 0
     adds_variance: bool = True
     has_negative_weights: bool = False
+    are_weights_positive: bool = False
 
 
 def row_facts(stages: list[StageColumns], inside: str) -> dict[str, str]:
@@ -48,7 +49,10 @@ def row_facts(stages: list[StageColumns], inside: str) -> dict[str, str]:
 def group_facts(stages: list[StageColumns]) -> dict[str, str]:
     """The same as aggregates, for rows grouped by `inside`, which any bad weight makes NULL."""
     facts = {"row_count": "count(*)", "inside_count": "CAST(inside AS INTEGER) * count(*)"}
-    facts |= {"w_low": "1e0", "w_high": f"coalesce(CAST(inside AS DOUBLE), {_NAN})"}
+    facts |= {
+        "w_low": "CASE WHEN inside THEN 1e0 ELSE 0e0 END",
+        "w_high": f"coalesce(CAST(inside AS DOUBLE), {_NAN})",
+    }
     for fpc in (stage.fpc for stage in stages if stage.fpc):
         facts |= {f"{fpc}_low": f"min({fpc})", f"{fpc}_high": f"max(coalesce({fpc}, {_NAN}))"}
     return facts
@@ -79,6 +83,7 @@ def count_strata(
             "lonely": "count_if(lonely)",
             "adds_variance": "bool_or(share > 0)",
         }
+        flags["may_lack_weight"] = "bool_or(w_low <= 0)"
         overall = session.fetch(aggregate(table, flags | sums)).row(0, named=True)
         if not overall["strata"]:
             raise EmptySource
@@ -98,7 +103,8 @@ def count_strata(
             example = _example(session, table, stage, "lonely")
             raise DesignError(_lonely_message(example, stage, alone, nothing_to_average))
         counts = rows, inside, strata, units, df, alone
-        counted.append(Strata(stage, table, *counts, bool(adds), bool(overall["negative_weight"])))
+        signs = bool(overall["negative_weight"]), not overall["may_lack_weight"]
+        counted.append(Strata(stage, table, *counts, bool(adds), *signs))
     return counted
 
 

@@ -57,6 +57,11 @@ def balanced_sum(terms: Sequence[str]) -> str:
     return f"({balanced_sum(terms[:half])}) + ({balanced_sum(terms[half:])})"
 
 
+def all_of(conditions: Iterable[str]) -> str:
+    """It is the plain text TRUE if they all are."""
+    return " AND ".join(f"({sql})" for sql in conditions if sql != "TRUE") or "TRUE"
+
+
 def without_nan(sql: str) -> str:
     """NaN as NULL. Left alone, it would compare as greater than every number."""
     return f"nullif({sql}, {double(math.nan)})"

@@ -26,9 +26,11 @@ from svyduck.inference.warm_start import WarmStart
 _MOST_PASSES = 5
 # Each point adds its own layers to the statement, and the engine limits their depth.
 _MOST_SHARING = 12
-# The relative errors that are aimed at. That of standard errors is half of what the manual states,
-# since its estimate can fall short by a third.
-_IN_STANDARD_ERRORS, _IN_RISE = 5e-6, 1e-5
+# The relative errors that are aimed at. That of standard errors is a quarter of what the manual
+# states, since its estimate can fall short by about that much.
+_IN_ERRORS, _IN_RISE = 2.5e-6, 1e-5
+# A step that moves no row's prediction further changes the Hessian too little to need carrying.
+_NEGLIGIBLE_MOVEMENT = 5e-6
 # The last step may move no row's prediction further, which bounds its own error by the square.
 _LAST_MOVEMENT = 3e-3
 
@@ -68,20 +70,32 @@ class Approach:
     optimum: Optimum | None = None
 
 
-def approach(
-    whole: Objective,
-    subsample: Objective,
-    start: WarmStart,
-    reported: Array,
-    own_error: float = 0.0,
-) -> Approach:
-    """`reported` maps θ to the coefficients whose standard errors must be right.
+@dataclass(frozen=True)
+class _Carry:
+    """A Hessian as a pass found it, and as the subsample carried it over a step of some size."""
 
-    If a pass itself leaves those with a relative `own_error`, no less than that is aimed at.
-    """
-    theta, best, carried = start.theta, Approach(start.theta), None
-    known = start.evaluation
-    least, previous = np.inf, np.inf
+    found: Array
+    carried: Array
+    size: float
+
+    def error_after(self, earlier: "_Carry") -> float:
+        """Roughly, the relative error that it leaves in the standard error of any contrast.
+
+        This pass showed how far off the earlier carry was. The error shrinks with the step, or with
+        the change that is carried, so the slower of the two is assumed.
+        """
+        missed = _largest_share(earlier.carried - self.found, self.found)
+        before = _largest_share(earlier.carried - earlier.found, self.found)
+        now = _largest_share(self.carried - self.found, self.found)
+        return missed * max(self.size / earlier.size, now / before if before else 1)
+
+
+def approach(
+    whole: Objective, subsample: Objective, start: WarmStart, own_error: float = 0.0
+) -> Approach:
+    """If a pass itself leaves standard errors with a relative `own_error`, no less is aimed at."""
+    theta, known, best = start.theta, start.evaluation, Approach(start.theta)
+    least, earlier = np.inf, None
     for _ in range(_MOST_PASSES):
         here = whole.evaluate(theta, "observed")
         assert here.information is not None
@@ -90,22 +104,22 @@ def approach(
             break
         best, least = Approach(theta), here.deviance + 1e-11 * abs(here.deviance)
         size = whole.movement(step)
-        if size < _IN_STANDARD_ERRORS:
+        if size < _NEGLIGIBLE_MOVEMENT:
             gain = float(here.score @ step)
             return Approach(theta, Optimum(theta + step, here.deviance - gain, here.information))
         try:
-            anchored = Anchored(
-                subsample, theta, here, known or subsample.evaluate(theta, "observed")
-            )
+            part = known or subsample.evaluate(theta, "observed")
+            anchored = Anchored(subsample, theta, here, part)
             ahead = minimize(anchored, theta, tolerance=min(size / 10, 0.1), most_steps=6)
         except NoOptimum:
             break
-        if carried is not None and size < _LAST_MOVEMENT:
-            # The last carry shows how well the subsample stands in, and the error goes by the step.
-            error = _change_in_errors(carried, here.information, reported) * size / previous
-            if error < max(_IN_STANDARD_ERRORS, own_error):
-                return Approach(theta, ahead)
-        theta, carried, previous, known = ahead.theta, ahead.information, size, None
+        carry, allowed = (
+            _Carry(here.information, ahead.information, size),
+            max(_IN_ERRORS, own_error),
+        )
+        if earlier and size < _LAST_MOVEMENT and carry.error_after(earlier) < allowed:
+            return Approach(theta, ahead)
+        theta, known, earlier = ahead.theta, None, carry
     return best
 
 
@@ -142,8 +156,8 @@ def restricted_approaches(
     return reached
 
 
-def _change_in_errors(first: Array, second: Array, reported: Array) -> float:
-    """The most that a standard error would change, relatively, between two Hessians."""
-    influence = np.linalg.solve(second, reported.T)
-    change = ((first - second) @ influence * influence).sum(axis=0)
-    return float(np.abs(change / (reported.T * influence).sum(axis=0)).max())
+def _largest_share(change: Array, information: Array) -> float:
+    """The most that it changes the information in any direction, relatively."""
+    lower = np.linalg.cholesky(information)
+    whitened = np.linalg.solve(lower, np.linalg.solve(lower, change).T)
+    return float(np.abs(np.linalg.eigvalsh(whitened)).max())

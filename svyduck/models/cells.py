@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from svyduck.designs.equations import Patterns
 from svyduck.engines.session import Session
-from svyduck.engines.templates import aggregate, select
+from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.expressions.quoting import double
 
 # Cells repay the pass that makes them if each stands for this many rows.
@@ -43,8 +43,9 @@ def _likely_cells(session: Session, rows: str, keys: Sequence[str]) -> float:
 
     It falls short for sorted rows, which costs the time of a pass and changes no result.
     """
-    first = f"(SELECT {', '.join(keys)} FROM {rows} LIMIT {_ROWS_LOOKED_AT})"
-    counts = f"({aggregate(first, {'times': 'count(*)'}, list(keys))})"
+    cell = f"hash({', '.join(keys)}, {ANY_HASH})"
+    first = f"(SELECT {cell} AS cell FROM {rows} LIMIT {_ROWS_LOOKED_AT})"
+    counts = f"({aggregate(first, {'times': 'count(*)'}, ['cell'])})"
     wanted = {f"seen{k}": f"count(CASE WHEN times = {k} THEN 1 END)" for k in (1, 2)}
     once, twice, seen = session.fetch(aggregate(counts, wanted | {"seen": "count(*)"})).row(0)
     return float(seen + once * (once - 1) / (2 * (twice + 1)))

@@ -13,7 +13,8 @@ from svyduck.expressions.quoting import balanced_sum
 from svyduck.inference.arrays import Array, ordered_root
 from svyduck.models.basis import INDEPENDENT, ROUNDING, Expansion
 from svyduck.models.coding import ModelColumn
-from svyduck.models.model_rows import ModelRows, ValueRange
+from svyduck.models.model_rows import ModelRows
+from svyduck.models.ranges import ValueRange
 from svyduck.totals.products import moments
 from svyduck.totals.vector import Block, Factor, Factors, RowVector, cell_count, look_up, product
 

@@ -16,7 +16,8 @@ from svyduck.models.centring import find_centring, products_in
 from svyduck.models.coding import ModelColumn
 from svyduck.models.curves import NumberColumns
 from svyduck.models.local_scales import localize
-from svyduck.models.model_rows import ModelRows, find_ranges
+from svyduck.models.model_rows import ModelRows
+from svyduck.models.ranges import find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.totals.products import moments
 from svyduck.totals.vector import Block, Factor, RowVector, product

@@ -2,41 +2,24 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any
+from functools import cache
 
 from svyduck.analysis.categories import Categories
 from svyduck.analysis.groups import Groups
 from svyduck.designs.base import Sample
 from svyduck.designs.equations import Patterns
 from svyduck.engines.session import Session
-from svyduck.engines.templates import aggregate, layered, render
+from svyduck.engines.templates import layered
 from svyduck.expressions.formula import Atom, Terms
 from svyduck.inference.arrays import Array
 from svyduck.models.cells import Cells, at_both_ends
 from svyduck.models.coding import ModelColumn, model_columns
 from svyduck.models.curves import NumberColumns
+from svyduck.models.ranges import ValueRange
+from svyduck.models.subsample import Subsample
 from svyduck.totals.vector import Factor, Factors
 
 PILOT_ROWS = 100_000
-
-
-@dataclass(frozen=True)
-class ValueRange:
-    """A column's least and greatest value, and its weighted mean."""
-
-    low: float
-    high: float
-    mean: float
-
-    @property
-    def largest(self) -> float:
-        return max(abs(self.low), abs(self.high))
-
-    @property
-    def reach(self) -> float:
-        """The greatest distance from the mean."""
-        return max(self.high - self.mean, self.mean - self.low)
 
 
 @dataclass(frozen=True)
@@ -145,51 +128,10 @@ def is_large(sample: Sample) -> bool:
     return sample.summary.rows * (1 + (sample.summary.replicates or 0)) >= 4 * PILOT_ROWS
 
 
-def subsample_of(sample: Sample, columns: list[str]) -> Callable[[], str] | None:
+def subsample_of(
+    sample: Sample, columns: list[str], numbers: dict[str, ValueRange], total_weight: float
+) -> Callable[[], str] | None:
     """None unless there are many rows. It is drawn when it is first wanted."""
     is_wanted = sample.summary.n >= 4 * PILOT_ROWS
-    return cache(partial(_draw, sample, columns)) if is_wanted else None
-
-
-def _draw(sample: Sample, columns: list[str]) -> str:
-    """The last digits of a fit depend on it, so it must be the same every time."""
-    session, every = sample.session, sample.summary.n // PILOT_ROWS
-    parts = {"rows": sample.rows, "columns": columns, "keys": sample.units[0].keys}
-    table = session.store("pilot", render("subsample_by_value", **parts, every=every))
-    count = session.fetch(aggregate(table, {"count": "count(*)"})).item()
-    if count < PILOT_ROWS / 8:  # rows repeat, as where copies of a sample are stacked
-        session.drop(table)
-        every = max(every * count // PILOT_ROWS, 1)
-        table = session.store("pilot", render("subsample_by_value", **parts, every=every))
-    return table
-
-
-Ranges = tuple[dict[str, ValueRange], float, int]
-"""Each column's range and weighted mean, the total weight, and the number of rows."""
-
-
-def find_ranges(session: Session, rows: str, columns: list[str]) -> Ranges:
-    figures = session.fetch(aggregate(rows, _range_sums(columns))).row(0, named=True)
-    return _as_ranges(figures, columns)
-
-
-def find_ranges_by(session: Session, rows: str, columns: list[str], group: Factor) -> list[Ranges]:
-    table = session.fetch(aggregate(rows, _range_sums(columns), [group.column]))
-    by_code = {row[group.column]: _as_ranges(row, columns) for row in table.iter_rows(named=True)}
-    return [by_code.get(code, ({}, 0.0, 0)) for code in range(1, group.size + 1)]
-
-
-def _range_sums(columns: list[str]) -> dict[str, str]:
-    wanted = {"total_weight": "sum(w)", "n": "count(*)"}
-    for j, sql in enumerate(columns):
-        wanted |= {f"low{j}": f"min({sql})", f"high{j}": f"max({sql})"}
-        wanted[f"mean{j}"] = f"sum(w * {sql}) / sum(w)"
-    return wanted
-
-
-def _as_ranges(figures: dict[str, Any], columns: list[str]) -> Ranges:
-    ranges = {}
-    for j, sql in enumerate(columns if figures["n"] else []):
-        low, high = figures[f"low{j}"], figures[f"high{j}"]
-        ranges[sql] = ValueRange(low, high, min(max(figures[f"mean{j}"], low), high))
-    return ranges, figures["total_weight"], figures["n"]
+    subsample = Subsample(sample, columns, numbers, total_weight, PILOT_ROWS)
+    return cache(subsample.draw) if is_wanted else None

@@ -15,21 +15,15 @@ from svyduck.designs.request import FEWEST_UNCOPIED, Passes
 from svyduck.engines.templates import layered, select
 from svyduck.errors import ExpressionError
 from svyduck.expressions.formula import Atom, Terms
-from svyduck.expressions.quoting import array, is_stored_number
+from svyduck.expressions.quoting import all_of, array, is_stored_number
 from svyduck.expressions.scope import Kind
 from svyduck.inference.arrays import Array
 from svyduck.models.cells import has_few_cells, store_cells
 from svyduck.models.coding import MAX_COEFFICIENTS
 from svyduck.models.curves import number_columns
 from svyduck.models.knots import find_knots, knots_as_sql
-from svyduck.models.model_rows import (
-    Known,
-    ModelRows,
-    ValueRange,
-    find_ranges,
-    is_large,
-    subsample_of,
-)
+from svyduck.models.model_rows import Known, ModelRows, is_large, subsample_of
+from svyduck.models.ranges import ValueRange, find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.variable import Variable
 from svyduck.totals.products import moments
@@ -75,6 +69,8 @@ class ModelVariables:
         """From the sample's columns to the model's."""
         self._stored: dict[str, str] = {}
         """For each of the sample's columns, the test that it has a value."""
+        self._numbers: dict[str, str] = {}
+        """For each of the model's numbers, the sample's column."""
         for name, variable in variables.items():
             if name in coded:
                 self._ask_category(needs, name, searched)
@@ -88,8 +84,7 @@ class ModelVariables:
         self._are_few: bool | None = known.are_few if known else False
         if not known and not others:
             self._are_few = self._look_for_cells(needs)
-        complete = " AND ".join(test for test in self._stored.values() if test != "TRUE")
-        needs.rows(complete or "TRUE", "few" if known or self._are_few else passes)
+        needs.rows(all_of(self._stored.values()), "few" if known or self._are_few else passes)
 
     @property
     def _splines(self) -> list[Atom]:
@@ -131,7 +126,7 @@ class ModelVariables:
             is_number = variable.type.kind.is_number
             column = needs.column(variable.sql if is_number else variable.as_number("predictor"))
             self._stored[column] = f"{column} IS NOT NULL"
-        self._layer[name] = f"CAST({column} AS DOUBLE)"
+        self._layer[name], self._numbers[name] = f"CAST({column} AS DOUBLE)", column
 
     def _look_for_cells(self, needs: Needs) -> bool | None:
         """Whether the rows have few combinations. Only in files can that be seen beforehand."""
@@ -174,7 +169,10 @@ class ModelVariables:
             known = Known(count, total_weight, ranges, {}, bool(cells), knots)
 
         sample = sample.counted(known.n)
-        subsample = None if cells or groups else subsample_of(sample, columns)
+        ranges = {column: known.ranges[name] for name, column in self._numbers.items()}
+        subsample = None
+        if not cells and not groups:
+            subsample = subsample_of(sample, columns, ranges, known.total_weight)
         data = ModelRows(sample, cells, subsample, layers, known, self._terms, numbers, {})
         if self._known is None:
             known = replace(known, categories=_occupied(data, self._categories))

@@ -14,7 +14,8 @@ from svyduck.inference.newton import Descent, Optimum, descend_from_any
 from svyduck.models.coding import ModelColumn
 from svyduck.models.likelihood import Likelihood, LinearPredictor, RowTerms
 from svyduck.models.matrix import ModelMatrix
-from svyduck.models.model_rows import ModelRows, ValueRange
+from svyduck.models.model_rows import ModelRows
+from svyduck.models.ranges import ValueRange
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from svyduck.designs.forms import FormSample
+from svyduck.designs.multistage import MultistageForm
 from svyduck.engines.templates import layered, render
 from svyduck.inference.arrays import Array
 from svyduck.inference.bordered import Bordered
@@ -52,6 +53,8 @@ class Residuals:
         self._sample, self._chain, self._first = sample, chain, first
         self._session, self._steps = sample.session, chain.adjustments
         self._rows = layered(rows, chain.layers(chain.lambdas))
+        # The weight then cancels, unless a first-phase total has put another in its place.
+        self._has_plain_slope = _is_conventional(chain) and isinstance(sample, MultistageForm)
         if _is_conventional(chain):  # then only the final weight is needed
             self._rows = layered(rows, [{chain.weight(0): "w"}])
 
@@ -63,6 +66,8 @@ class Residuals:
             (product(values.multiplier, f"{step.prefix}_sensitivity"), u, step.vector)
             for step in self._steps
         ]
+        if self._has_plain_slope and values.multiplier == "w":
+            wanted = [(product(BASE_WEIGHT, self._steps[0].scale), u, self._steps[0].vector)]
         by = Factor("group_number", max(groups, 1))
         crossed = cross_products(self._session, rows, self._sample.summary.rows, wanted, by)
         return partial(self._corrections, crossed, values.vector.size)

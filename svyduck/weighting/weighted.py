@@ -17,6 +17,7 @@ from svyduck.designs.request import RowRequest
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, layered, select
 from svyduck.errors import DesignError
+from svyduck.expressions.quoting import all_of
 from svyduck.inference.arrays import Array
 from svyduck.inference.bordered import Bordered
 from svyduck.sources.dataset import Dataset
@@ -62,7 +63,7 @@ class Weighted(SamplingPlan):
         adjustments = [step.bind(dataset, f"step{k}") for k, step in enumerate(self.steps)]
         subjects: list[tuple[Hashable, ...]] = [(self.base,)]
         for step, bound in zip(self.steps, adjustments, strict=True):
-            complete = f"{request.complete} AND {bound.condition}"
+            complete = all_of([request.complete, bound.condition])
             request = replace(request.with_columns(bound.columns), complete=complete)
             subjects.append((*subjects[-1], step, bound.categories, bound.targets.tobytes()))
         is_solved = dataset.memory.recall(dataset.binding.stamps, *subjects[-1]) is not None

@@ -16,7 +16,8 @@ from svyduck.models.groups.columns import GroupColumns
 from svyduck.models.knots import check_knots
 from svyduck.models.likelihood import Likelihood
 from svyduck.models.matrix import ModelMatrix
-from svyduck.models.model_rows import ModelRows, find_ranges_by
+from svyduck.models.model_rows import ModelRows
+from svyduck.models.ranges import find_ranges_by
 from svyduck.models.regression.specification import Specification, outcome_shares
 from svyduck.models.response import Observed, Parameterization
 from svyduck.results.tests_by_group import or_reason

@@ -57,8 +57,7 @@ def solve(problem: Problem, response: ResponseModel) -> Optimum:
         known = np.eye(len(starts[0])) if problem.orthonormal else None
         return minimize(deviance, starts[0], information=known)
     if problem.pilot and (warm := warm_start(problem.pilot, PILOT_ROWS, starts)):
-        reported, own_error = problem.parameters.to_coefficients, deviance.likelihood.own_error
-        reached = approach(deviance, problem.pilot, warm, reported, own_error)
+        reached = approach(deviance, problem.pilot, warm, deviance.likelihood.own_error)
         if reached.optimum:
             return reached.optimum
         starts = [reached.theta, *starts]

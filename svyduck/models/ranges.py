@@ -1,0 +1,64 @@
+"""The range, mean and spread of a model's numbers, in one pass."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from svyduck.engines.session import Session
+from svyduck.engines.templates import aggregate
+from svyduck.totals.vector import Factor
+
+
+@dataclass(frozen=True)
+class ValueRange:
+    """A column's least and greatest value, and its weighted mean."""
+
+    low: float
+    high: float
+    mean: float
+    spread: float = 0.0
+    """Roughly its standard deviation, or 0 where that is lost in rounding."""
+
+    @property
+    def largest(self) -> float:
+        return max(abs(self.low), abs(self.high))
+
+    @property
+    def reach(self) -> float:
+        """The greatest distance from the mean."""
+        return max(self.high - self.mean, self.mean - self.low)
+
+
+Ranges = tuple[dict[str, ValueRange], float, int]
+"""Each column's range and weighted mean, the total weight, and the number of rows."""
+
+
+def find_ranges(session: Session, rows: str, columns: list[str]) -> Ranges:
+    figures = session.fetch(aggregate(rows, _range_sums(columns))).row(0, named=True)
+    return _as_ranges(figures, columns)
+
+
+def find_ranges_by(session: Session, rows: str, columns: list[str], group: Factor) -> list[Ranges]:
+    table = session.fetch(aggregate(rows, _range_sums(columns), [group.column]))
+    by_code = {row[group.column]: _as_ranges(row, columns) for row in table.iter_rows(named=True)}
+    return [by_code.get(code, ({}, 0.0, 0)) for code in range(1, group.size + 1)]
+
+
+def _range_sums(columns: list[str]) -> dict[str, str]:
+    wanted = {"total_weight": "sum(w)", "n": "count(*)"}
+    for j, sql in enumerate(columns):
+        wanted |= {f"low{j}": f"min({sql})", f"high{j}": f"max({sql})"}
+        wanted[f"mean{j}"] = f"sum(w * {sql}) / sum(w)"
+        wanted[f"square{j}"] = f"sum(w * {sql} * {sql}) / sum(w)"
+    return wanted
+
+
+def _as_ranges(figures: dict[str, Any], columns: list[str]) -> Ranges:
+    ranges = {}
+    for j, sql in enumerate(columns if figures["n"] else []):
+        low, high = figures[f"low{j}"], figures[f"high{j}"]
+        mean, square = min(max(figures[f"mean{j}"], low), high), figures[f"square{j}"]
+        variance = square - mean * mean
+        is_sound = max(1e-9 * square, 1e-200) < variance < 1e200
+        ranges[sql] = ValueRange(low, high, mean, math.sqrt(variance) if is_sound else 0.0)
+    return ranges, figures["total_weight"], figures["n"]

@@ -1,0 +1,67 @@
+"""Draws a subsample that stands in for all the rows in a model's sums.
+
+Heavy rows and those with extreme values weigh most in such sums, so they are the likeliest to be
+drawn, and their weights are cut to match. The draw is by a hash of the rows' values, so it is the
+same in any order and at any run: the last digits of a fit depend on it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from svyduck.designs.base import Sample
+from svyduck.engines.templates import ANY_HASH, aggregate, select
+from svyduck.expressions.quoting import balanced_sum, double
+from svyduck.models.ranges import ValueRange
+
+_TICKETS = 2**31 - 1
+# Rows with the same ticket are drawn together, and say little more than one of them would.
+_MOST_ALIKE = 3
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """How to draw about `size` rows, with their `columns`, from a sample of some `total_weight`."""
+
+    sample: Sample
+    columns: list[str]
+    numbers: Mapping[str, ValueRange]
+    """Of the columns that are numbers."""
+    total_weight: float
+    size: int
+
+    def draw(self) -> str:
+        """A table of `w` and the columns."""
+        session = self.sample.session
+        # The numbers are cheaper to hash than all the columns, and usually tell the rows apart.
+        table = session.store("pilot", f"SELECT * FROM {self._drawn([*self.numbers], 1)}")
+        counts = {"drawn": "count(*)", "apart": "count(DISTINCT ticket)"}
+        count, apart = session.fetch(aggregate(table, counts)).row(0)
+        if apart * _MOST_ALIKE >= max(count, self.size):
+            return table
+
+        # Whole rows repeat too where copies of a sample are stacked, and more are then drawn.
+        whole_row = f"hash({', '.join(['ticket', *self.columns, ANY_HASH])})"
+        different = session.fetch(aggregate(table, {"rows": f"count(DISTINCT {whole_row})"})).item()
+        session.drop(table)
+        drawn = self._drawn(self.columns, count / different if count else 1)
+        return session.store("pilot", aggregate(drawn, {"w": "sum(w)"}, self.columns))
+
+    def _drawn(self, hashed: list[str], copies: float) -> str:
+        values = ", ".join([*self.sample.units[0].keys, "w", *hashed, ANY_HASH])
+        ticket = f"abs(CAST(hash({values}) % {_TICKETS} AS INTEGER))"
+        share = self.size * copies / self.sample.summary.n
+        chance = f"{double(self.size * copies / self.total_weight)} * abs(w) * {self._prominence()}"
+        kept = {name: name for name in self.columns} | {"ticket": ticket}
+        kept["drawn_w"] = f"w * {double(share)} / least({chance}, 1e0)"
+        drawn = select(self.sample.rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
+        return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"
+
+    def _prominence(self) -> str:
+        """Half is the same for all, and half is the mean of a row's squared standard scores."""
+        varying = {column: values for column, values in self.numbers.items() if values.spread}
+        squares = []
+        for column, values in varying.items():
+            distance = f"(CAST({column} AS DOUBLE) - {double(values.mean)})"
+            scale = double(1 / (2 * len(varying) * values.spread**2))
+            squares.append(f"{distance} * {distance} * {scale}")
+        return f"(5e-1 + {balanced_sum(squares)})" if squares else "1e0"
