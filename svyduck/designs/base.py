@@ -138,18 +138,31 @@ class Sample(ABC):
             narrowed.summary = replace(self.summary, is_counted=False)
         return narrowed
 
-    def counted(self, n: int | None = None) -> Self:
-        """With its own n and df. An `n` that some other pass has found may spare this one's."""
+    def counted(self, n: int | None = None, subsample: Callable[[], str] | None = None) -> Self:
+        """With its own n and df.
+
+        An `n` that some other pass has found may spare this one's, and so may a table of some of
+        the rows that has every PSU.
+        """
         if self.summary.is_counted:
             return self
-        df = self.summary.df
-        if n is None or (n < self.summary.rows and not self.fixed_df):
-            ones = select(self.rows, {"n0": "1"}, keep=True)
-            counts, dfs = count_rows(self.session, ones, self.units, ["n0"], "0")
-            n, df = int(counts.sum()), float(self.fixed_df or dfs.sum())
+        whole = self.summary
+        if n is not None and (n == whole.rows or self.fixed_df):
+            return self.with_counts(n, whole.df)
+        has_psus = len(self.units) == 1 and self.units[0].own
+        if n is not None and subsample and has_psus and self._count(subsample())[1] == whole.df:
+            return self.with_counts(n, whole.df)
+        return self.with_counts(*self._count(self.rows))
+
+    def with_counts(self, n: int, df: float) -> Self:
         counted = copy.copy(self)
         counted.summary = replace(self.summary, n=n, df=df, is_counted=True)
         return counted
+
+    def _count(self, rows: str) -> tuple[int, float]:
+        ones = select(rows, {"n0": "1"}, keep=True)
+        counts, dfs = count_rows(self.session, ones, self.units, ["n0"], "0")
+        return int(counts.sum()), float(self.fixed_df or dfs.sum())
 
     def release(self) -> None:
         """Frees its copy of the rows, once another has been made from it."""

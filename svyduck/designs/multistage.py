@@ -96,7 +96,7 @@ class Multistage(SamplingPlan):
 
     def hold(self, dataset: Dataset, request: RowRequest) -> "MultistageSample":
         session, stored = dataset.session, self.weight is None or request.needs_copy(dataset)
-        stages, rows = self._rows(dataset, request.columns)
+        stages, rows = self._rows(dataset, request.columns, with_nan=not stored)
         # Rows outside the domain are kept, so that the counts come from the same reading.
         names = [*(name for stage in stages for name in stage.sql), *request.columns]
         kept = {name: name for name in [*names, *dataset.check.row_hashes()]}
@@ -115,11 +115,11 @@ class Multistage(SamplingPlan):
             weighted = select(f"({joined})", {name: name for name in kept} | {"w": "weight"})
             table, unweighted = session.store("rows", f"SELECT * FROM {weighted}"), table
             session.drop(unweighted)
-        elif not stored:  # later readings need not look at the weights again
+        elif not stored:  # later readings need not look for weights of zero if there are none
             if strata[0].are_weights_positive:
                 kept["inside"] = f"coalesce(in_domain AND {request.complete}, FALSE)"
                 is_counted = dataset.domain == request.complete == "TRUE"
-            table = select(self._rows(dataset, request.columns, checked=True)[1], kept | {"w": "w"})
+            table = select(rows, kept | {"w": "w"})
         summary = replace(self._summary(strata, version), is_counted=is_counted)
         return MultistageSample(session, table, summary, strata, self, stored)
 
@@ -146,14 +146,14 @@ class Multistage(SamplingPlan):
         return MultistageSample(session, "", summary, strata, self).totals(cells)
 
     def _rows(
-        self, dataset: Dataset, columns: dict[str, str], checked: bool = False
+        self, dataset: Dataset, columns: dict[str, str], with_nan: bool = False
     ) -> tuple[list[StageColumns], str]:
         stages = compile_stages(dataset, self.stages)
         design = {name: sql for stage in stages for name, sql in stage.sql.items()}
         design["w"] = double(1)
         if self.weight is not None:
             weight = dataset.variable(self.weight)
-            if checked and weight.with_nan:
+            if with_nan and weight.with_nan:
                 weight = replace(weight, sql=weight.with_nan)
             design["w"] = weight.as_number("weight")
         design |= {"in_domain": dataset.domain} | dataset.check.row_hashes()

@@ -42,7 +42,8 @@ def row_facts(stages: list[StageColumns], inside: str) -> dict[str, str]:
     """What the checks need of a single row. NULL becomes NaN, which max() then reveals."""
     facts = {"row_count": "1", "inside_count": f"CAST({inside} AS INTEGER)"}
     for column in ["w", *(stage.fpc for stage in stages if stage.fpc)]:
-        facts |= {f"{column}_low": column, f"{column}_high": f"coalesce({column}, {_NAN})"}
+        value = f"try({column})"  # or the engine might trust a file's range, which leaves NaN out
+        facts |= {f"{column}_low": value, f"{column}_high": f"coalesce({value}, {_NAN})"}
     return facts
 
 

@@ -10,7 +10,7 @@ from svyduck.expressions.quoting import double
 
 # Cells repay the pass that makes them if each stands for this many rows.
 ROWS_PER_CELL = 8
-_ROWS_LOOKED_AT = 60_000
+_ROWS_LOOKED_AT = 30_000
 
 
 @dataclass(frozen=True)

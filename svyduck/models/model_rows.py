@@ -34,6 +34,7 @@ class Known:
     """Whether they were summed into cells."""
     knots: dict[Atom, Array]
     """For each spline whose knots are quantiles, a row of them for each group."""
+    df: float = 0.0
 
     @property
     def coding(self) -> tuple[Hashable, ...]:
@@ -129,9 +130,12 @@ def is_large(sample: Sample) -> bool:
 
 
 def subsample_of(
-    sample: Sample, columns: list[str], numbers: dict[str, ValueRange], total_weight: float
+    sample: Sample, known: Known, columns: list[str], numbers: dict[str, str]
 ) -> Callable[[], str] | None:
-    """None unless there are many rows. It is drawn when it is first wanted."""
-    is_wanted = sample.summary.n >= 4 * PILOT_ROWS
-    subsample = Subsample(sample, columns, numbers, total_weight, PILOT_ROWS)
-    return cache(subsample.draw) if is_wanted else None
+    """None unless there are many rows. It is drawn when it is first wanted.
+
+    `numbers` gives the sample's column for each of the model's numbers.
+    """
+    ranges = {column: known.ranges[name] for name, column in numbers.items()}
+    subsample = Subsample(sample, known.n, columns, ranges, known.total_weight, PILOT_ROWS)
+    return cache(subsample.draw) if known.n >= 4 * PILOT_ROWS else None

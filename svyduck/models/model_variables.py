@@ -26,6 +26,7 @@ from svyduck.models.model_rows import Known, ModelRows, is_large, subsample_of
 from svyduck.models.ranges import ValueRange, find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.variable import Variable
+from svyduck.totals.grouped_sums import MOST_CELLS
 from svyduck.totals.products import moments
 from svyduck.totals.vector import Block, Factor, RowVector
 
@@ -84,6 +85,9 @@ class ModelVariables:
         self._are_few: bool | None = known.are_few if known else False
         if not known and not others:
             self._are_few = self._look_for_cells(needs)
+        # With more cells than one scan can group by, each pass takes several.
+        if math.prod(listed.count for listed in self._categories.values()) > MOST_CELLS:
+            passes = "many"
         needs.rows(all_of(self._stored.values()), "few" if known or self._are_few else passes)
 
     @property
@@ -168,14 +172,15 @@ class ModelVariables:
             count = cells.rows if cells else count
             known = Known(count, total_weight, ranges, {}, bool(cells), knots)
 
-        sample = sample.counted(known.n)
-        ranges = {column: known.ranges[name] for name, column in self._numbers.items()}
-        subsample = None
-        if not cells and not groups:
-            subsample = subsample_of(sample, columns, ranges, known.total_weight)
+        subsample = None if cells or groups else subsample_of(sample, known, columns, self._numbers)
+        if self._known:
+            sample = sample.with_counts(known.n, known.df)
+        else:
+            sample = sample.counted(known.n, subsample)
         data = ModelRows(sample, cells, subsample, layers, known, self._terms, numbers, {})
         if self._known is None:
-            known = replace(known, categories=_occupied(data, self._categories))
+            occupied = _occupied(data, self._categories)
+            known = replace(known, categories=occupied, df=sample.summary.df)
         renumbered, coded = _as_factors(self._categories, known.categories, not sample.is_stored)
         factors = {atom: coded[names[atom]] for atom in atoms if names[atom] in coded}
         data = replace(data, layers=[*layers, renumbered], known=known, factors=factors)

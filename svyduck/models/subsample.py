@@ -20,20 +20,26 @@ _MOST_ALIKE = 3
 
 @dataclass(frozen=True)
 class Subsample:
-    """How to draw about `size` rows, with their `columns`, from a sample of some `total_weight`."""
+    """How to draw about `size` of the `n` rows that count in a sample, with their `columns`."""
 
     sample: Sample
+    n: int
     columns: list[str]
     numbers: Mapping[str, ValueRange]
     """Of the columns that are numbers."""
     total_weight: float
     size: int
 
+    @property
+    def _every(self) -> list[str]:
+        return [*self.sample.units[0].keys, *self.columns]
+
     def draw(self) -> str:
-        """A table of `w` and the columns."""
+        """A table of `w`, the columns, and the keys of the rows' units."""
         session = self.sample.session
         # The numbers are cheaper to hash than all the columns, and usually tell the rows apart.
-        table = session.store("pilot", f"SELECT * FROM {self._drawn([*self.numbers], 1)}")
+        hashed = [*self.sample.units[0].keys, *self.numbers]
+        table = session.store("pilot", f"SELECT * FROM {self._drawn(hashed, 1)}")
         counts = {"drawn": "count(*)", "apart": "count(DISTINCT ticket)"}
         count, apart = session.fetch(aggregate(table, counts)).row(0)
         if apart * _MOST_ALIKE >= max(count, self.size):
@@ -43,17 +49,18 @@ class Subsample:
         whole_row = f"hash({', '.join(['ticket', *self.columns, ANY_HASH])})"
         different = session.fetch(aggregate(table, {"rows": f"count(DISTINCT {whole_row})"})).item()
         session.drop(table)
-        drawn = self._drawn(self.columns, count / different if count else 1)
-        return session.store("pilot", aggregate(drawn, {"w": "sum(w)"}, self.columns))
+        drawn = self._drawn(self._every, count / different if count else 1)
+        return session.store("pilot", aggregate(drawn, {"w": "sum(w)"}, self._every))
 
     def _drawn(self, hashed: list[str], copies: float) -> str:
-        values = ", ".join([*self.sample.units[0].keys, "w", *hashed, ANY_HASH])
+        sample, values = self.sample, ", ".join(["w", *hashed, ANY_HASH])
+        rows = sample.table if self.n == sample.summary.rows else sample.rows
         ticket = f"abs(CAST(hash({values}) % {_TICKETS} AS INTEGER))"
-        share = self.size * copies / self.sample.summary.n
+        share = self.size * copies / self.n
         chance = f"{double(self.size * copies / self.total_weight)} * abs(w) * {self._prominence()}"
-        kept = {name: name for name in self.columns} | {"ticket": ticket}
+        kept = {name: name for name in self._every} | {"ticket": ticket}
         kept["drawn_w"] = f"w * {double(share)} / least({chance}, 1e0)"
-        drawn = select(self.sample.rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
+        drawn = select(rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
         return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"
 
     def _prominence(self) -> str:

@@ -16,7 +16,7 @@ Found = dict[Sum, tuple[Integers, Array]]
 
 # Past this a hash table leaves the cache, and a second scan is cheaper than a finer grouping.
 # DuckDB could feed several groupings from one scan, but it then holds all the rows in memory.
-_MOST_CELLS = 32_768
+MOST_CELLS = 32_768
 # With fewer rows × margins, planning a second statement costs more than any grouping.
 _FEW_ROW_SUMS = 2_000_000
 # Past this, sums over all rows are cheaper in a scan of their own than carried through the cells.
@@ -133,7 +133,7 @@ def plan_groupings(
 ) -> list[Factors]:
     """Sets of factors to group by, one scan each, such that every margin lies within one."""
     margins = sorted(margins, key=cell_count, reverse=True)
-    most = _MOST_CELLS * (4 if is_one_sum else 1)
+    most = MOST_CELLS * (4 if is_one_sum else 1)
     budget = 2**30 if row_count * len(margins) <= _FEW_ROW_SUMS else most
     groupings: list[Factors] = []
     while margins:

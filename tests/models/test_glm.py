@@ -54,7 +54,7 @@ def test_warm_start_and_split_groupings_change_nothing(monkeypatch, family, rare
         first = pl.col("event").cum_count().over("event") == 7
         frame = frame.with_columns(group=pl.when(first).then(pl.lit("rare")).otherwise("group"))
     monkeypatch.setattr(model_rows, "PILOT_ROWS", 300)
-    monkeypatch.setattr(grouped_sums, "_MOST_CELLS", 45)
+    monkeypatch.setattr(grouped_sums, "MOST_CELLS", 45)
     monkeypatch.setattr(grouped_sums, "_FEW_ROW_SUMS", 0)
     monkeypatch.setattr(grouped_sums, "_MOST_CARRIED", 1)
     monkeypatch.setattr(grouped_sums, "_MOST_SUMS", 3)
