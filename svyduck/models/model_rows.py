@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache
 
 from svyduck.analysis.categories import Categories
 from svyduck.analysis.groups import Groups
@@ -131,11 +130,8 @@ def is_large(sample: Sample) -> bool:
 
 def subsample_of(
     sample: Sample, known: Known, columns: list[str], numbers: dict[str, str]
-) -> Callable[[], str] | None:
-    """None unless there are many rows. It is drawn when it is first wanted.
-
-    `numbers` gives the sample's column for each of the model's numbers.
-    """
+) -> Subsample | None:
+    """None unless there are many rows. `numbers` has the sample's column for each number."""
     ranges = {column: known.ranges[name] for name, column in numbers.items()}
     subsample = Subsample(sample, known.n, columns, ranges, known.total_weight, PILOT_ROWS)
-    return cache(subsample.draw) if known.n >= 4 * PILOT_ROWS else None
+    return subsample if known.n >= 4 * PILOT_ROWS else None

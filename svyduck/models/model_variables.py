@@ -1,8 +1,9 @@
 """Asks for the columns that a formula uses, with categories as codes, and checks their values."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from svyduck.analysis.groups import Groups
 from svyduck.analysis.needs import Needs
 from svyduck.analysis.no_rows import no_rows
 from svyduck.analysis.reading import Reading
+from svyduck.designs.base import Sample
 from svyduck.designs.request import FEWEST_UNCOPIED, Passes
 from svyduck.engines.templates import layered, select
 from svyduck.errors import ExpressionError
@@ -42,6 +44,7 @@ class ModelVariables:
         known: Known | None = None,
         *,
         is_category: bool = False,
+        is_linear: bool = False,
         by: Sequence[str] = (),
         knots: Mapping[Atom, Array] | None = None,
         passes: Passes = "many",
@@ -53,6 +56,7 @@ class ModelVariables:
         which it keeps under their names.
         """
         dataset, self._terms, self._known = needs.dataset, terms, known
+        self._is_linear = is_linear
         self._needs, self._knots = needs, known.knots if known else knots
         self._variables = {"y": dataset.measurement(response, exact=is_category)}
         self._roles = {} if is_category else {"y": "response"}
@@ -172,7 +176,7 @@ class ModelVariables:
             count = cells.rows if cells else count
             known = Known(count, total_weight, ranges, {}, bool(cells), knots)
 
-        subsample = None if cells or groups else subsample_of(sample, known, columns, self._numbers)
+        subsample = None if cells or groups else self._subsample(sample, known)
         if self._known:
             sample = sample.with_counts(known.n, known.df)
         else:
@@ -185,6 +189,14 @@ class ModelVariables:
         factors = {atom: coded[names[atom]] for atom in atoms if names[atom] in coded}
         data = replace(data, layers=[*layers, renumbered], known=known, factors=factors)
         return replace(data, outcome=coded.get("y"), groups=groups)
+
+    def _subsample(self, sample: Sample, known: Known) -> Callable[[], str] | None:
+        """It is drawn when it is first wanted."""
+        subsample = subsample_of(sample, known, list(self._stored), self._numbers)
+        if subsample and self._is_linear:
+            counts = {self._layer[name]: listed.count for name, listed in self._categories.items()}
+            return cache(partial(subsample.first_rows_or_draw, counts))
+        return cache(subsample.draw) if subsample else None
 
     def _find_knots(self, reading: Reading) -> dict[Atom, Array]:
         if not self._splines:

@@ -113,6 +113,11 @@ class ResponseModel(ABC):
         return False
 
     @property
+    def is_linear(self) -> bool:
+        """Whether it is least squares."""
+        return False
+
+    @property
     def is_linear_in_response(self) -> bool:
         """Whether its equations are."""
         return False

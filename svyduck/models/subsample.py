@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from svyduck.designs.base import Sample
 from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.expressions.quoting import balanced_sum, double
-from svyduck.models.ranges import ValueRange
+from svyduck.models.ranges import ValueRange, find_ranges
 
 _TICKETS = 2**31 - 1
 # Rows with the same ticket are drawn together, and say little more than one of them would.
@@ -52,15 +52,32 @@ class Subsample:
         drawn = self._drawn(self._every, count / different if count else 1)
         return session.store("pilot", aggregate(drawn, {"w": "sum(w)"}, self._every))
 
+    def first_rows_or_draw(self, categories: Mapping[str, int]) -> str:
+        """For a fit whose result does not depend on it. `categories` counts those of each code."""
+        session, names = self.sample.session, ", ".join(["w", *self._every])
+        table = session.store("pilot", f"SELECT {names} FROM {self._rows} LIMIT {self.size}")
+        doubles = {f"CAST({column} AS DOUBLE)": whole for column, whole in self.numbers.items()}
+        own = find_ranges(session, table, [*doubles])[0]
+        counts = {f"seen_{code}": f"count(DISTINCT {code})" for code in categories}
+        seen = session.fetch(aggregate(table, counts)).row(0) if counts else ()
+        are_alike = all(_are_alike(own[sql], whole) for sql, whole in doubles.items())
+        if are_alike and seen == tuple(categories.values()):
+            return table
+        session.drop(table)
+        return self.draw()
+
+    @property
+    def _rows(self) -> str:
+        return self.sample.table if self.n == self.sample.summary.rows else self.sample.rows
+
     def _drawn(self, hashed: list[str], copies: float) -> str:
-        sample, values = self.sample, ", ".join(["w", *hashed, ANY_HASH])
-        rows = sample.table if self.n == sample.summary.rows else sample.rows
+        values = ", ".join(["w", *hashed, ANY_HASH])
         ticket = f"abs(CAST(hash({values}) % {_TICKETS} AS INTEGER))"
         share = self.size * copies / self.n
         chance = f"{double(self.size * copies / self.total_weight)} * abs(w) * {self._prominence()}"
         kept = {name: name for name in self._every} | {"ticket": ticket}
         kept["drawn_w"] = f"w * {double(share)} / least({chance}, 1e0)"
-        drawn = select(rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
+        drawn = select(self._rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
         return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"
 
     def _prominence(self) -> str:
@@ -72,3 +89,8 @@ class Subsample:
             scale = double(1 / (2 * len(varying) * values.spread**2))
             squares.append(f"{distance} * {distance} * {scale}")
         return f"(5e-1 + {balanced_sum(squares)})" if squares else "1e0"
+
+
+def _are_alike(part: ValueRange, whole: ValueRange) -> bool:
+    is_as_wide = whole.spread / 2 < part.spread < 2 * whole.spread
+    return is_as_wide and abs(part.mean - whole.mean) < whole.spread / 4

@@ -43,6 +43,10 @@ class GlmResponse(ResponseModel):
         return self.distribution.family.has_dispersion
 
     @property
+    def is_linear(self) -> bool:
+        return self.distribution.is_linear
+
+    @property
     def is_linear_in_response(self) -> bool:
         return True
 

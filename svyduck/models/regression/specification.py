@@ -57,6 +57,7 @@ class Specification:
             terms,
             known,
             is_category=self.response.is_category,
+            is_linear=self.response.is_linear,
             by=self.by,
             knots=self.knots,
             passes="many" if self.by else self.response.passes,
