@@ -16,6 +16,8 @@ from svyduck.models.ranges import ValueRange, find_ranges
 _TICKETS = 2**31 - 1
 # Rows with the same ticket are drawn together, and say little more than one of them would.
 _MOST_ALIKE = 3
+# In standard deviations.
+_LEAST_TAIL = 6
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,12 @@ class Subsample:
         return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"
 
     def _prominence(self) -> str:
-        """Half is the same for all, and half is the mean of a row's squared standard scores."""
-        varying = {column: values for column, values in self.numbers.items() if values.spread}
+        """Half is the same for all. Half is the mean squared standard score, of those with tails."""
+        varying = {
+            column: values
+            for column, values in self.numbers.items()
+            if 0 < _LEAST_TAIL * values.spread < values.reach
+        }
         squares = []
         for column, values in varying.items():
             distance = f"(CAST({column} AS DOUBLE) - {double(values.mean)})"
