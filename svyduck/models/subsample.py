@@ -83,7 +83,7 @@ class Subsample:
         return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"
 
     def _prominence(self) -> str:
-        """Half is the same for all. Half is the mean squared standard score, of those with tails."""
+        """Half is the same for all, and half a mean square of standard scores with long tails."""
         varying = {
             column: values
             for column, values in self.numbers.items()

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import svyduck as sd
 from svyduck.engines.duckdb_session import DuckDBSession
+from svyduck.models import model_variables
 
 ROWS = 420_000
 TERMS = ["x", "income", "group", "side"]
@@ -80,11 +81,11 @@ def truth_of(frame, y, terms, family, link):
     return Logistic(*data) if link == "logit" else dense.Glm(*data, family, link)
 
 
-def assert_as_the_manual_states(fit, frame, truth):
+def assert_as_the_manual_states(fit, frame, truth, within=1e-5):
     levels = [Level(frame["stratum"].to_numpy(), frame["psu"].to_numpy(), np.full(ROWS, np.inf))]
     errors = np.sqrt(np.diag(truth.covariance(levels)))
     assert (np.abs(fit.table["estimate"].to_numpy() - truth.beta) < 1e-3 * errors).all()
-    assert fit.table["se"].to_numpy() == pytest.approx(errors, rel=1e-5)
+    assert fit.table["se"].to_numpy() == pytest.approx(errors, rel=within)
 
 
 def passes(result):
@@ -126,6 +127,53 @@ def test_other_families_in_a_domain_with_gaps(tmp_path, y, family, link):
     frame = frame.with_columns(w=pl.col("w") * used)
     assert_as_the_manual_states(fit, frame, truth_of(frame, y, TERMS, family, link))
     assert (fit.table["n"][0], fit.table["df"][0]) == ((frame["w"] > 0).sum(), 29)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_long_tails_do_not_spoil_the_accuracy(tmp_path, seed):
+    frame = sample(seed=seed).with_columns(income=pl.col("income") ** 2 / 5)
+    design, right = design_of(frame, tmp_path), " + ".join(TERMS)
+    fit = design.glm(f"event ~ {right}", family="binomial")
+    assert_as_the_manual_states(fit, frame, truth_of(frame, "event", TERMS, "binomial", "logit"))
+    fit = design.glm(f"visits ~ {right}", family="poisson")
+    assert_as_the_manual_states(fit, frame, truth_of(frame, "visits", TERMS, "poisson", "log"))
+
+
+@pytest.mark.parametrize("strain", ["none", "sorted", "a rare category", "an outlier"])
+def test_a_linear_fit_is_exact_whichever_rows_start_it(tmp_path, strain):
+    frame = sample(strain)
+    design = design_of(frame, tmp_path)
+    for y in ("amount", "visits"):
+        fit = design.glm(f"{y} ~ {' + '.join(TERMS)}")
+        truth = truth_of(frame, y, TERMS, "gaussian", "identity")
+        assert_as_the_manual_states(fit, frame, truth, within=1e-7)
+    assert any("ticket" in sql for sql in fit.sql) == (strain == "sorted")
+
+
+def test_gaps_zero_weights_and_a_category_that_they_remove(tmp_path):
+    frame = sample()
+    frame = frame.with_columns(
+        w=pl.when(pl.col("x") < 2.5).then("w").otherwise(0.0),
+        side=pl.when(pl.col("income") < 25).then("side"),
+        group=pl.when(pl.col("income") < 25).then("group").otherwise(pl.lit("b2")),
+    )
+    fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(TERMS)}", family="binomial")
+    frame = sample().with_columns(w=frame["w"] * frame["side"].is_not_null())
+    assert_as_the_manual_states(fit, frame, truth_of(frame, "event", TERMS, "binomial", "logit"))
+    assert (fit.table["n"][0], fit.table["df"][0]) == ((frame["w"] > 0).sum(), 30)
+    assert fit.test("x").denominator_df == pytest.approx(30)
+    new = pl.DataFrame({"x": 0.0, "income": 1.0, "group": "a", "side": ["left", None]})
+    assert fit.predict(new).table["estimate"].is_null().to_list() == [False, True]
+
+
+def test_a_glm_copies_files_only_if_a_pass_would_take_several_scans(tmp_path, monkeypatch):
+    monkeypatch.setattr(DuckDBSession, "fits", lambda session, size: True)
+    design, formula = design_of(sample(), tmp_path), "event ~ x + group + side"
+    direct = design.glm(formula, family="binomial")
+    monkeypatch.setattr(model_variables, "MOST_CELLS", 7)
+    copied = design.glm(formula, family="binomial")
+    assert (is_copied(direct), is_copied(copied)) == (False, True) and passes(direct) <= 8
+    assert_frame_equal(direct.table, copied.table, rel_tol=1e-9)
 
 
 def test_tests_share_their_passes_and_give_the_rise_in_deviance(tmp_path):
@@ -175,6 +223,8 @@ def test_few_combinations_are_summed_once(tmp_path):
     ("change", "error", "words"),
     [
         ({"w": None}, sd.DesignError, "weight 'w' is missing"),
+        ({"w": np.nan}, sd.DesignError, "weight 'w' is missing"),
+        ({"w": np.inf}, sd.DesignError, "weight 'w' is infinite"),
         ({"w": -9.0}, sd.DesignError, "negative"),
         ({"psu": None}, sd.DesignError, "'psu' is missing"),
         ({"stratum": 77}, sd.DesignError, "lonely"),
