@@ -28,10 +28,13 @@ class RowRequest:
     def with_columns(self, more: dict[str, str]) -> "RowRequest":
         return replace(self, columns=self.columns | more)
 
+    def can_reread(self, dataset: Dataset) -> bool:
+        return dataset.is_fixed and dataset.session.reads_files_again and self.passes != "copy"
+
     def needs_copy(self, dataset: Dataset, design_columns: int = 0) -> bool:
         """A copy costs about three readings of Parquet, and more than any if it goes to disk."""
         rows, session = dataset.binding.fixed_rows, dataset.session
-        if rows is None or self.passes == "copy" or not session.reads_files_again:
+        if rows is None or not self.can_reread(dataset):
             return True
         if self.passes == "few" and rows >= FEWEST_UNCOPIED:
             return False

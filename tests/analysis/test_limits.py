@@ -5,8 +5,10 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import svyduck as sd
+from svyduck.designs.replicates import supplied
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +86,26 @@ def test_many_replicates_or_totals_are_summed_in_batches(replicates, variables):
     assert means.table["se"].to_numpy() ** 2 == pytest.approx(0.1 * (gaps**2).sum(axis=0))
     assert max(statement.count("sum(") for statement in means.sql) < 1_200
     assert design.glm("y0 ~ 1").table["se"][0] == pytest.approx(means.table["se"][0])
+
+
+def test_many_replicates_in_large_files_are_not_copied(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    frame = pl.DataFrame(random.uniform(0.5, 1.5, (60, 260)), [f"r{r + 1}" for r in range(260)])
+    frame = frame.hstack(pl.DataFrame(random.normal(size=(60, 2)), ["x", "y"]))
+    monkeypatch.setattr(supplied, "_MOST_COPIED_WEIGHTS", 0)
+
+    def design_of(source):
+        return sd.ReplicateDesign(source, weight="1", replicates=r"r\d+", scale=0.1)
+
+    frame.write_parquet(path := tmp_path / "a.parquet")
+    for call in (lambda d: d.mean(["x", "y"]), lambda d: d.glm("y ~ x")):
+        found = call(design_of(path))
+        assert_frame_equal(found.table, call(design_of(frame)).table, rel_tol=1e-9)
+        assert not any("svyduck_rows" in statement for statement in found.sql)
+    frame[59, "r260"] = None
+    frame.write_parquet(path := tmp_path / "b.parquet")
+    with pytest.raises(sd.DesignError, match="'r260' is missing"):
+        design_of(path).mean(["x", "y"])
 
 
 def test_a_table_too_large_to_test_is_refused():

@@ -13,6 +13,7 @@ from svyduck.designs.replicates.patterns import matching_columns
 from svyduck.designs.replicates.supplied_checks import OwedCheck, WeightChecks
 from svyduck.designs.replicates.supplied_sample import (
     MOST_COLUMNS,
+    MOST_READ,
     SuppliedSample,
     as_doubles,
     fits_one_reading,
@@ -34,6 +35,7 @@ SuppliedMethod = Literal["brr", "fay", "sdr", "jk1", "jk2", "jkn", "bootstrap"]
 Centre = Literal["estimate", "mean"]
 METHODS = get_args(SuppliedMethod)
 MAX_REPLICATES = 10_000
+_MOST_COPIED_WEIGHTS = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +84,12 @@ class SuppliedReplicates(SamplingPlan):
         return [self.weight, *self.find_columns(dataset)]
 
     def hold(self, dataset: Dataset, request: RowRequest) -> Sample:
-        return _Reading(self, dataset, request.columns).held(request)
+        return _Reading(self, dataset, request).held()
 
     def tabulate(self, dataset: Dataset, columns: dict[str, str], tabulation: Tabulation) -> Totals:
-        reading, session = _Reading(self, dataset, columns, tabulation), dataset.session
+        reading, session = _Reading(self, dataset, RowRequest(columns), tabulation), dataset.session
         if not reading.is_summed_as_read:
-            sample = reading.held(RowRequest(columns))
+            sample = reading.held()
             return sample.tabulate(sample.rows, tabulation)
         rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
         facts = reading.facts | dataset.check.sums()
@@ -143,10 +145,10 @@ class _Reading:
         self,
         design: SuppliedReplicates,
         dataset: Dataset,
-        columns: dict[str, str],
+        request: RowRequest,
         tabulation: Tabulation | None = None,
     ) -> None:
-        self._design, self._dataset = design, dataset
+        self._design, self._dataset, self._request = design, dataset, request
         self._texts = design.find_columns(dataset)
         variables = [dataset.variable(text) for text in self._texts]
         doubles = [variable.as_number("replicate weight") for variable in variables]
@@ -156,20 +158,24 @@ class _Reading:
         """SQL for each replicate's weight in `rows`."""
         count = len(variables)
         self.is_summed_as_read = tabulation is not None and fits_one_reading(tabulation, count)
-        if count > MOST_COLUMNS and not self.is_summed_as_read:
+        self._is_copied = _needs_copy(dataset, request, count)
+        are_lists = count > MOST_COLUMNS and self._is_copied and not self.is_summed_as_read
+        if are_lists:
             self._columns, self.names = _as_lists(doubles)
         weights = self._columns | {"w": dataset.variable(design.weight).as_number("weight")}
         flags = {"whole_sample": "TRUE", "in_domain": dataset.domain}
-        self.rows = select(dataset.rows, weights | flags | dataset.check.row_hashes() | columns)
+        self.rows = select(
+            dataset.rows, weights | flags | dataset.check.row_hashes() | request.columns
+        )
         self.checks = WeightChecks(dataset, design.weight, variables, self.names)
         shared = count <= MOST_COLUMNS and tabulation is not None and totals_the_weights(tabulation)
         self.facts = self.checks.weight_sums | self.checks.replicate_sums(beside_totals=shared)
 
-    def held(self, request: RowRequest) -> SuppliedSample:
-        dataset, count = self._dataset, len(self.names)
+    def held(self) -> SuppliedSample:
+        dataset, request = self._dataset, self._request
         inside = {"inside": f"coalesce(in_domain AND w > 0 AND {request.complete}, FALSE)"}
         table = select(self.rows, inside, keep=True)
-        if count <= MOST_COLUMNS and not request.needs_copy(dataset, count):
+        if not self._is_copied:
             return self._in_files(table)
         session = dataset.session
         table = session.store("rows", f"SELECT * FROM {table}")
@@ -203,6 +209,15 @@ class _Reading:
         description = f"{count:,} replicates ({ends}; {method}), weight {design.weight}"
         df = float(design.df or count - 1)
         return Summary(description, rows, n, df, version, replicates=count)
+
+
+def _needs_copy(dataset: Dataset, request: RowRequest, replicates: int) -> bool:
+    """In files each batch of replicates reads only its own columns, but all are planned for."""
+    if replicates <= MOST_COLUMNS:
+        return request.needs_copy(dataset, replicates)
+    if replicates > MOST_READ or not request.can_reread(dataset):
+        return True
+    return (dataset.binding.fixed_rows or 0) * replicates <= _MOST_COPIED_WEIGHTS
 
 
 def _as_lists(weights: list[str]) -> tuple[dict[str, str], list[str]]:

@@ -31,8 +31,8 @@ _MOST_FLAGS = 2
 # Planning a statement takes time in the square of its sums, and a table takes memory for each
 # column. Past these, replicates are summed a batch at a time, and are stored as lists.
 _MOST_SUMS, MOST_COLUMNS = 4_000, 250
-# So many are still summed as they are read, if it is for the two totals of one mean or ratio.
-_MOST_READ = 1_000
+# So many are still left in files, or summed as they are read for one mean or ratio.
+MOST_READ = 1_000
 
 
 def _sums(tabulation: Tabulation) -> int:
@@ -41,7 +41,7 @@ def _sums(tabulation: Tabulation) -> int:
 
 
 def fits_one_reading(tabulation: Tabulation, replicates: int) -> bool:
-    if replicates <= _MOST_READ and _sums(tabulation) <= 2:
+    if replicates <= MOST_READ and _sums(tabulation) <= 2:
         return True
     return _replicates_at_once(tabulation, replicates) >= replicates
 
@@ -129,7 +129,7 @@ class SuppliedSample(ReplicateSample):
         return f"({render('replicate_rows', rows=rows, weight=weight, replicates=replicates)})"
 
     def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand | None]:
-        if len(self.weights) > MOST_COLUMNS:
+        if self._are_lists:
             return super().merged(patterns, chosen)
         names = [self.weights[r] for r in chosen]
         sums = {
@@ -146,7 +146,7 @@ class SuppliedSample(ReplicateSample):
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         self._settle()
         at_once = _replicates_at_once(tabulation, len(self.weights))
-        if len(self.weights) <= MOST_COLUMNS:
+        if not self._are_lists:
             rows = as_doubles(rows, self.weights)
         first = store_replicated(self.session, rows, tabulation, self.weights[:at_once], {})
         return self.totals(first, rows, at_once)
@@ -168,6 +168,10 @@ class SuppliedSample(ReplicateSample):
             np.add.at(batch, places, sums.reshape(-1, len(weights)))
         totals.rule = ReplicateRule(np.moveaxis(replicated, 2, 0), self.scaling)
         return totals
+
+    @property
+    def _are_lists(self) -> bool:
+        return self.is_stored and len(self.weights) > MOST_COLUMNS
 
     def _settle(self, summed: str | None = None) -> None:
         if self.owed:
