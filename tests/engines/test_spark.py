@@ -17,6 +17,7 @@ import svyduck as sd
 from svyduck.engines.opening import open_session
 from svyduck.engines.spark import plans
 from svyduck.engines.spark.session import SparkSession
+from svyduck.models import model_rows
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.query import as_source
 from svyduck.totals import vector
@@ -179,6 +180,17 @@ def test_spark_gives_what_duckdb_does_and_keeps_nothing(spark, name, monkeypatch
     assert rows.storageLevel.useMemory and len(spark._jsc.getPersistentRDDs()) == 1
     rows.unpersist()
     assert spark.catalog.listTables() == []
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"), [("event ~ I(exp(3 * x))", "binomial"), ("y ~ x + side", "gaussian")]
+)
+def test_a_subsample_starts_a_large_fit(spark, survey, monkeypatch, formula, family):
+    wanted = survey.design(survey.frame).glm(formula, family=family)
+    monkeypatch.setattr(model_rows, "PILOT_ROWS", len(survey.frame) // 5)
+    found = survey.design(on_spark(spark, survey.frame)).glm(formula, family=family)
+    assert any("svyduck_pilot" in statement for statement in found.sql)
+    assert_frame_equal(found.table["estimate", "se"], wanted.table["estimate", "se"], rel_tol=1e-5)
 
 
 def test_gaps_are_filled_from_their_own_class(spark, survey):
