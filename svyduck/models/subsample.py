@@ -41,7 +41,8 @@ class Subsample:
         session = self.sample.session
         # The numbers are cheaper to hash than all the columns, and usually tell the rows apart.
         hashed = [*self.sample.units[0].keys, *self.numbers]
-        table = session.store("pilot", f"SELECT * FROM {self._drawn(hashed, 1)}")
+        # To keep the files' order, DuckDB would set memory aside for each of their row groups.
+        table = session.store("pilot", f"SELECT * FROM {self._drawn(hashed, 1)} ORDER BY ticket")
         counts = {"drawn": "count(*)", "apart": "count(DISTINCT ticket)"}
         count, apart = session.fetch(aggregate(table, counts)).row(0)
         if apart * _MOST_ALIKE >= max(count, self.size):
