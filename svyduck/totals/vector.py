@@ -206,9 +206,8 @@ class ReplicateLookup(dict[str, str]):
         """A column with the replicate's short list, which is quicker to index, and that layer."""
         listed, size = f"{self._name}_list", self._values.shape[1]
         every, end = doubles(self._values.ravel().tolist()), f"{size} * {REPLICATE}"
-        return {listed: f"{every}[{end} - {size - 1} : {end}]"}, {
-            self._name: f"{listed}[{self._cell}]"
-        }
+        own_list = {listed: f"{every}[{end} - {size - 1} : {end}]"}
+        return own_list, {self._name: f"{listed}[{self._cell}]"}
 
 
 def look_up(values: Array, factors: Factors = ()) -> str:

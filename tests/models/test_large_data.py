@@ -11,6 +11,7 @@ from scipy import special, stats
 import svyduck as sd
 from svyduck.engines.duckdb_session import DuckDBSession
 from svyduck.models import model_variables
+from svyduck.totals import vector
 
 ROWS = 420_000
 TERMS = ["x", "income", "group", "side"]
@@ -282,3 +283,22 @@ def test_one_bad_replicate_weight_is_found_by_whichever_pass_reads_them(tmp_path
     for call in calls:
         with pytest.raises(sd.DesignError, match=words):
             call()
+
+
+FOLLOW_UPS = {
+    "margins": lambda d: d.glm("event ~ x * side + group", family="binomial").margins("group"),
+    "effects": lambda d: d.glm("event ~ x * side + group", family="binomial").effects(),
+    "by group": lambda d: d.glm("event ~ x + group", family="binomial", by="side"),
+    "multinomial": lambda d: d.multinomial("side ~ x + group + C(event)"),
+    "weighted": lambda d: d.rake({"side": {"left": 2e5, "right": 3e5}}).glm("visits ~ x + group"),
+}
+
+
+@pytest.mark.parametrize("name", FOLLOW_UPS)
+def test_replicates_in_files_give_what_those_in_a_copy_do(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(vector, "MANY_ROWS", 1)
+    frame = with_replicates(sample()).head(5_000)
+    copied = sd.ReplicateDesign(frame, weight="w", replicates=r"r\d", method="sdr")
+    found, wanted = (FOLLOW_UPS[name](d) for d in (replicate_design(frame, tmp_path), copied))
+    assert_frame_equal(found.table, wanted.table, rel_tol=1e-8)
+    assert not is_copied(found)
