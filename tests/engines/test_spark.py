@@ -58,6 +58,7 @@ VALUES = pl.DataFrame(
     }
 )
 EXPRESSIONS = [
+    *("isnan(x)", "isinf(x)", "isfinite(x)"),
     *("x ^ 2", "-x ^ 2", "i ^ 2", "2 ^ -i", "x ^ 0.5", "1 ^ x", "i * i * i"),
     *("i / 2", "i // 2", "i % 3", "x // 2", "x % 0", "i // nullif(i, 0)", "d / 3", "d % 2"),
     *("1 / x", "i / 0", "x / x", "-1 / i", "f / 3", "0 / 0 > 1"),
@@ -191,6 +192,15 @@ def test_a_subsample_starts_a_large_fit(spark, survey, monkeypatch, formula, fam
     found = survey.design(on_spark(spark, survey.frame)).glm(formula, family=family)
     assert any("svyduck_pilot" in statement for statement in found.sql)
     assert_frame_equal(found.table["estimate", "se"], wanted.table["estimate", "se"], rel_tol=1e-5)
+
+
+@pytest.mark.parametrize("gap", [None, math.nan])
+def test_a_model_leaves_out_rows_with_gaps(spark, survey, gap):
+    kept = pl.col("z") > 0.2
+    frame = survey.frame.with_columns(x=pl.when(kept).then("x").otherwise(gap))
+    found = survey.design(on_spark(spark, frame)).glm("y ~ x + side").table
+    wanted = survey.design(survey.frame).where("z > 0.2").glm("y ~ x + side").table
+    assert_frame_equal(found, wanted, rel_tol=1e-9)
 
 
 def test_gaps_are_filled_from_their_own_class(spark, survey):

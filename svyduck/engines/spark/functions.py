@@ -17,7 +17,7 @@ from svyduck.engines.templates import ANY_HASH
 
 _SAME = {
     *("exp", "sqrt", "cbrt", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"),
-    *("tanh", "asinh", "acosh", "atanh", "degrees", "radians", "pi", "abs", "isnan", "lower"),
+    *("tanh", "asinh", "acosh", "atanh", "degrees", "radians", "pi", "abs", "lower"),
     *("upper", "replace", "repeat", "lpad", "rpad", "concat_ws", "md5", "chr", "ascii", "instr"),
     *("year", "month", "day", "quarter", "hour", "minute", "dayofyear", "make_date", "bit_count"),
 }
@@ -37,6 +37,7 @@ _TEMPLATES = {
     **dict.fromkeys(("length", "len"), "length({0})"),
     "log": _LOG.replace("LOG", "log10"),
     "isfinite": f"(abs({{0}}) < {INFINITY})",
+    "isnan": "CASE WHEN {0} IS NOT NULL THEN isnan({0}) END",  # Spark's is false for NULL
     "isinf": f"(abs({{0}}) = {INFINITY})",
     "sign": "signum(nanvl(CAST({0} AS DOUBLE), 0D))",
     "list_position": "CASE WHEN {1} IS NOT NULL THEN nullif(array_position({0}, {1}), 0) END",
