@@ -12,7 +12,6 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array
-from svyduck.totals.grouped_sums import union
 from svyduck.totals.products import Moments, moments
 from svyduck.totals.vector import (
     REPLICATE,
@@ -22,6 +21,7 @@ from svyduck.totals.vector import (
     RowVector,
     cell_sql,
     product,
+    union,
 )
 
 

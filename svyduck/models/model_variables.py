@@ -28,7 +28,6 @@ from svyduck.models.model_rows import Known, ModelRows, is_large, subsample_of
 from svyduck.models.ranges import ValueRange, find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.variable import Variable
-from svyduck.totals.grouped_sums import MOST_CELLS
 from svyduck.totals.products import moments
 from svyduck.totals.vector import Block, Factor, RowVector
 
@@ -89,9 +88,6 @@ class ModelVariables:
         self._are_few: bool | None = known.are_few if known else False
         if not known and not others:
             self._are_few = self._look_for_cells(needs)
-        # With more cells than one scan can group by, each pass takes several.
-        if math.prod(listed.count for listed in self._categories.values()) > MOST_CELLS:
-            passes = "many"
         needs.rows(all_of(self._stored.values()), "few" if known or self._are_few else passes)
 
     @property

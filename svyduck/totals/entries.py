@@ -81,17 +81,19 @@ def plan_cells(values: RowValues, flags: Mapping[str, str] | None = None) -> Cel
 
 
 def sparse_totals(session: Session, values: RowValues, keys: list[str]) -> str:
-    """A query for (keys, entry, total). Each large block has a scan of its own."""
+    """A query for (keys, entry, total). Each large block has a grouping of its own."""
     scans: dict[Factors, dict[str, str]] = {}
     for block, span in values.vector.spans():
         large = block.size > _MOST_INDICATORS
         if placed := _place(block, span.start, values, large):
             scans.setdefault(block.factors if large else (), {}).update(placed)
-    parts = [_cells(values, factors, placed) for factors, placed in scans.items()]
+    is_shared = len(scans) > 1 and session.shares_work  # as in sql/shared_scan.sql
+    scanned = replace(values, rows="scanned") if is_shared else values
+    parts = [_cells(scanned, factors, placed) for factors, placed in scans.items()]
     summed = [f"({aggregate(part.rows, part.sums, [*keys, *part.keys])})" for part in parts]
-    if parts[1:]:  # on a user's connection, one statement for all would hold every row
-        summed = [session.store("sums", f"SELECT * FROM {table}") for table in summed]
-    return union_all([part.entries(table, keys) for part, table in zip(parts, summed, strict=True)])
+    entries = [part.entries(table, keys) for part, table in zip(parts, summed, strict=True)]
+    shared = f"WITH scanned AS MATERIALIZED (SELECT * FROM {values.rows})\n" if is_shared else ""
+    return shared + union_all(entries)
 
 
 def dense_entries(values: RowValues, keys: list[str]) -> str:

@@ -14,17 +14,19 @@ import polars as pl
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render
 from svyduck.inference.arrays import Array, Integers
-from svyduck.totals.grouped_sums import Sum, grouped_sums, union
+from svyduck.totals.grouped_sums import grouped_sums
 from svyduck.totals.vector import (
     Block,
     Factor,
     Factors,
     RowValues,
     RowVector,
+    Sum,
     cell_count,
     cells_within,
     entry_sql,
     product,
+    union,
 )
 
 

@@ -38,6 +38,14 @@ class Factor:
 
 
 Factors = tuple[Factor, ...]
+Sum = tuple[Factors, str]
+"""A value that is summed in each cell of some factors, which are its margin."""
+Found = dict[Sum, tuple[Integers, Array]]
+"""The cells that have rows, from 0, and the sum in each."""
+
+
+def union(*sets: Factors) -> Factors:
+    return tuple(sorted({factor for factors in sets for factor in factors}))
 
 
 def cell_count(factors: Factors) -> int:

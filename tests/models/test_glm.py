@@ -7,8 +7,9 @@ from surveys import assert_close, make_survey
 
 import svyduck as sd
 from svyduck.designs import strata
+from svyduck.engines.duckdb_session import DuckDBSession
 from svyduck.models import model_rows
-from svyduck.totals import grouped_sums
+from svyduck.totals import grouped_sums, rollups
 
 RESPONSES = {
     "gaussian": "amount",
@@ -47,16 +48,18 @@ def test_offsets_add(survey, design):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize("rare", [False, True])
-def test_warm_start_and_split_groupings_change_nothing(monkeypatch, family, rare):
+@pytest.mark.parametrize("shares_work", [True, False])
+def test_warm_start_and_split_groupings_change_nothing(monkeypatch, family, rare, shares_work):
     survey = make_survey(strata=60)
     frame = survey.frame.with_columns(wide=(pl.int_range(pl.len()) % 20 + 10).cast(pl.String))
     if rare:  # two rows, which the subsample lacks or separates
         first = pl.col("event").cum_count().over("event") == 7
         frame = frame.with_columns(group=pl.when(first).then(pl.lit("rare")).otherwise("group"))
     monkeypatch.setattr(model_rows, "PILOT_ROWS", 300)
-    monkeypatch.setattr(grouped_sums, "MOST_CELLS", 45)
-    monkeypatch.setattr(grouped_sums, "_FEW_ROW_SUMS", 0)
-    monkeypatch.setattr(grouped_sums, "_MOST_CARRIED", 1)
+    monkeypatch.setattr(rollups, "MOST_CELLS", 45)
+    monkeypatch.setattr(rollups, "_FEW_ROW_SUMS", 0)
+    monkeypatch.setattr(rollups, "_MOST_CARRIED", 1)
+    monkeypatch.setattr(DuckDBSession, "shares_work", shares_work)
     monkeypatch.setattr(grouped_sums, "_MOST_SUMS", 3)
     fit = survey.design(frame).glm("event ~ x + group + side + wide", family=family)
     assert any("pilot" in statement for statement in fit.sql)

@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import svyduck as sd
 from svyduck.engines.duckdb_session import DuckDBSession
-from svyduck.models import model_variables
 from svyduck.totals import vector
 
 ROWS = 420_000
@@ -167,14 +166,14 @@ def test_gaps_zero_weights_and_a_category_that_they_remove(tmp_path):
     assert fit.predict(new).table["estimate"].is_null().to_list() == [False, True]
 
 
-def test_a_glm_copies_files_only_if_a_pass_would_take_several_scans(tmp_path, monkeypatch):
+def test_files_are_not_copied_however_many_combinations_the_factors_have(tmp_path, monkeypatch):
     monkeypatch.setattr(DuckDBSession, "fits", lambda session, size: True)
-    design, formula = design_of(sample(), tmp_path), "event ~ x + group + side"
-    direct = design.glm(formula, family="binomial")
-    monkeypatch.setattr(model_variables, "MOST_CELLS", 7)
-    copied = design.glm(formula, family="binomial")
-    assert (is_copied(direct), is_copied(copied)) == (False, True) and passes(direct) <= 8
-    assert_frame_equal(direct.table, copied.table, rel_tol=1e-9)
+    random, sizes = np.random.default_rng(1), {"state": 40, "work": 30, "age": 20}
+    codes = {name: random.integers(10, 10 + size, ROWS).astype(str) for name, size in sizes.items()}
+    frame, terms = sample().with_columns(**codes), ["x", "group", *sizes]
+    fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(terms)}", family="binomial")
+    assert_as_the_manual_states(fit, frame, truth_of(frame, "event", terms, "binomial", "logit"))
+    assert not is_copied(fit) and passes(fit) <= 9
 
 
 def test_tests_share_their_passes_and_give_the_rise_in_deviance(tmp_path):

@@ -1,0 +1,87 @@
+"""Sums by several groupings from one scan, for an engine that can share it between them."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+
+import numpy as np
+
+from svyduck.engines.session import Session
+from svyduck.engines.templates import render
+from svyduck.inference.arrays import Array, Integers
+from svyduck.totals.groupings import plan_groupings
+from svyduck.totals.vector import Factors, Found, cell_count, cell_sql, cells_within, union
+
+_Grouping = tuple[Factors, dict[int, list[Factors]]]
+"""Its factors, and for the place of each value that it sums, the margins that it gives."""
+
+
+def shared_scan(
+    session: Session, rows: str, row_count: int, by_value: dict[str, list[Factors]], function: str
+) -> Found:
+    """Each value's sums in its margins, of which at least one has a factor."""
+    values, groupings = list(by_value), _groupings(list(by_value.values()), row_count)
+    lengths = [(cell_count(factors) + 1) * len(sums) for factors, sums in groupings]
+    starts = [0, *accumulate(lengths)][:-1]
+    columns = {f"cell{k}": _key(factors, row_count) for k, (factors, _) in enumerate(groupings)}
+    columns |= {f"term{j}": f"CAST({value} AS DOUBLE)" for j, value in enumerate(values)}
+    parts = [(start, list(sums)) for start, (_, sums) in zip(starts, groupings, strict=True)]
+    sql = render("shared_scan", rows=rows, columns=columns, groupings=parts, sum=function)
+    table = session.numbers(sql)
+
+    order = np.argsort(table["entry"])
+    by_grouping = np.split(order, np.searchsorted(table["entry"][order], starts[1:]))
+    found: Found = {}
+    for grouping, start, own in zip(groupings, starts, by_grouping, strict=True):
+        by_cell = own.reshape(-1, len(grouping[1]))
+        cells = (table["entry"][by_cell[:, 0]].astype(int) - start) // len(grouping[1]) - 1
+        with np.errstate(invalid="ignore", over="ignore"):  # a trial step may leave the range
+            for margin, place, sums in _rolled_up(grouping, cells, table["total"][by_cell]):
+                found[margin, values[place]] = sums
+    return found
+
+
+def _groupings(wanted: list[list[Factors]], row_count: int) -> list[_Grouping]:
+    factors = union(*(margin for margins in wanted for margin in margins))
+    place_of = {factor: place for place, factor in enumerate(factors)}
+    by_place = tuple(
+        tuple(tuple(place_of[factor] for factor in margin) for margin in margins)
+        for margins in wanted
+    )
+    plan = plan_groupings(tuple(factor.size for factor in factors), by_place, row_count)
+
+    def named(places: tuple[int, ...]) -> Factors:
+        return tuple(factors[place] for place in places)
+
+    return [
+        (named(places), {value: list(map(named, margins)) for value, margins in sums.items()})
+        for places, sums in plan.items()
+    ]
+
+
+def _key(factors: Factors, row_count: int) -> str:
+    cell, count = cell_sql(factors), cell_count(factors)
+    if 8 * count > row_count:
+        # DuckDB would clear an array for all the cells, which is wasted here. It hashes a DOUBLE.
+        return f"CAST({cell} AS DOUBLE)"
+    # The remainder changes nothing, but shows the engine that it can index an array.
+    return f"{cell} % {count + 1}" if any(factor.from_dictionary for factor in factors) else cell
+
+
+def _rolled_up(
+    grouping: _Grouping, cells: Integers, totals: Array
+) -> Iterator[tuple[Factors, int, tuple[Integers, Array]]]:
+    """From a row of `totals` for each cell. Rows that lack a category are in cell -1."""
+    factors, sums = grouping
+    columns_of: dict[Factors, dict[int, int]] = {}
+    for column, (place, margins) in enumerate(sums.items()):
+        for margin in margins:
+            columns_of.setdefault(margin, {})[place] = column
+    for margin, columns in columns_of.items():
+        counted = np.flatnonzero(cells >= (0 if margin else -1))
+        coarse = cells_within(margin, factors, cells[counted])
+        order = np.argsort(coarse, kind="stable")
+        firsts = np.flatnonzero(np.diff(coarse[order], prepend=-1))
+        for place, column in columns.items():
+            # This adds pairwise, and so keeps the digits of compensated sums.
+            summed = np.add.reduceat(totals[counted[order], column], firsts)
+            yield margin, place, (coarse[order[firsts]], summed)
