@@ -7,7 +7,7 @@ that is itself small.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,32 +91,34 @@ class _Carry:
 
 
 def approach(
-    whole: Objective, subsample: Objective, start: WarmStart, own_error: float = 0.0
+    whole: Objective, slopes: Objective, subsample: Objective, start: WarmStart, own_error: float
 ) -> Approach:
-    """If a pass itself leaves standard errors with a relative `own_error`, no less is aimed at."""
+    """The first pass is of `slopes`, which is `whole` but need not sum the deviance itself.
+
+    If a pass itself leaves standard errors with a relative `own_error`, no less is aimed at.
+    """
     theta, known, best = start.theta, start.evaluation, Approach(start.theta)
-    least, earlier = np.inf, None
+    allowed, least_gain, earlier = max(_IN_ERRORS, own_error), np.inf, None
     for _ in range(_MOST_PASSES):
-        here = whole.evaluate(theta, "observed")
+        here = (whole if earlier else slopes).evaluate(theta, "observed")
         assert here.information is not None
-        step = newton_step(here.information, here.score) if here.deviance <= least else None
-        if step is None or not np.isfinite(step).all():
+        step = newton_step(here.information, here.score) if np.isfinite(here.deviance) else None
+        # What a step would gain falls as the minimum nears, and soars after an overshoot.
+        if step is None or not (gain := float(here.score @ step)) < least_gain:
             break
-        best, least = Approach(theta), here.deviance + 1e-11 * abs(here.deviance)
-        size = whole.movement(step)
-        if size < _NEGLIGIBLE_MOVEMENT:
-            gain = float(here.score @ step)
+        best, least_gain, size = Approach(theta), gain, whole.movement(step)
+        if size < _NEGLIGIBLE_MOVEMENT and earlier:
             return Approach(theta, Optimum(theta + step, here.deviance - gain, here.information))
+        if size < _NEGLIGIBLE_MOVEMENT:
+            break
         try:
             part = known or subsample.evaluate(theta, "observed")
-            anchored = Anchored(subsample, theta, here, part)
+            level = here if earlier else replace(here, deviance=part.deviance)
+            anchored = Anchored(subsample, theta, level, part)
             ahead = minimize(anchored, theta, tolerance=min(size / 10, 0.1), most_steps=6)
         except NoOptimum:
             break
-        carry, allowed = (
-            _Carry(here.information, ahead.information, size),
-            max(_IN_ERRORS, own_error),
-        )
+        carry = _Carry(here.information, ahead.information, size)
         if earlier and size < _LAST_MOVEMENT and carry.error_after(earlier) < allowed:
             return Approach(theta, ahead)
         theta, known, earlier = ahead.theta, None, carry

@@ -36,6 +36,7 @@ class RowTerms:
     is_quadratic: bool = False
     is_canonical: bool = False
     """Whether the two kinds of information are the same."""
+    sums_deviance: bool = True
 
     @classmethod
     def of(cls, log_likelihood: Node, predictors: Sequence[str]) -> "RowTerms":
@@ -175,13 +176,12 @@ class Likelihood(Equations):
             names = self.row.information[information]
             weighted |= {f"w_{name}": f"w * {name}" for row in names for name in row}
             factors = self.by_block([self.by_block([f"w_{n}" for n in row]) for row in names])
-        rows, scalars = layered(rows, [*self.layers(theta), weighted]), ["w * deviance"]
         return moments(
             session,
-            rows,
+            layered(rows, [*self.layers(theta), weighted]),
             n,
             self.vector,
-            scalars=scalars,
+            scalars=["w * deviance"] if self.row.sums_deviance else [],
             multipliers=[scores],
             weight=factors,
             by=by,
@@ -243,9 +243,14 @@ class MeanDeviance:
     def is_quadratic(self) -> bool:
         return self.likelihood.is_quadratic
 
+    def without_value(self) -> "MeanDeviance":
+        """For passes that need only the derivatives. Its value means nothing."""
+        row = replace(self.likelihood.row, sums_deviance=False)
+        return replace(self, likelihood=replace(self.likelihood, row=row))
+
     def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
         summed = self.likelihood.summed(self.session, self.rows, self.n, theta, information)
-        sums = Evaluation(summed.scalars[0], summed.totals[0], summed.matrix)
+        sums = Evaluation(next(iter(summed.scalars), 0.0), summed.totals[0], summed.matrix)
         return per_unit_of_weight(sums, self.likelihood.to_vector, self.weight)
 
     def evaluate_each(self, thetas: Sequence[Array]) -> list[Evaluation]:

@@ -13,7 +13,7 @@ from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.expressions.quoting import balanced_sum, double
 from svyduck.models.ranges import ValueRange, find_ranges
 
-_TICKETS = 2**31 - 1
+_TICKETS = 2**31
 # Rows with the same ticket are drawn together, and say little more than one of them would.
 _MOST_ALIKE = 3
 # In standard deviations.
@@ -75,7 +75,7 @@ class Subsample:
 
     def _drawn(self, hashed: list[str], copies: float) -> str:
         values = ", ".join(["w", *hashed, ANY_HASH])
-        ticket = f"abs(CAST(hash({values}) % {_TICKETS} AS INTEGER))"
+        ticket = f"CAST(hash({values}) & {_TICKETS - 1} AS INTEGER)"
         share = self.size * copies / self.n
         chance = f"{double(self.size * copies / self.total_weight)} * abs(w) * {self._prominence()}"
         kept = {name: name for name in self._every} | {"ticket": ticket}

@@ -35,7 +35,7 @@ def shared_scan(
         by_cell = own.reshape(-1, len(grouping[1]))
         cells = (table["entry"][by_cell[:, 0]].astype(int) - start) // len(grouping[1]) - 1
         with np.errstate(invalid="ignore", over="ignore"):  # a trial step may leave the range
-            for margin, place, sums in _rolled_up(grouping, cells, table["total"][by_cell]):
+            for margin, place, sums in _rolled_up(grouping, cells, table["total"][by_cell.T]):
                 found[margin, values[place]] = sums
     return found
 
@@ -70,18 +70,22 @@ def _key(factors: Factors, row_count: int) -> str:
 def _rolled_up(
     grouping: _Grouping, cells: Integers, totals: Array
 ) -> Iterator[tuple[Factors, int, tuple[Integers, Array]]]:
-    """From a row of `totals` for each cell. Rows that lack a category are in cell -1."""
+    """From a column of `totals` for each cell, in order. Cell -1 has rows that lack a category."""
     factors, sums = grouping
     columns_of: dict[Factors, dict[int, int]] = {}
     for column, (place, margins) in enumerate(sums.items()):
         for margin in margins:
             columns_of.setdefault(margin, {})[place] = column
+    for place, column in columns_of.pop((), {}).items():
+        yield (), place, (np.zeros(1, dtype=int), totals[column].sum(keepdims=True))
+    first = np.count_nonzero(cells < 0)
     for margin, columns in columns_of.items():
-        counted = np.flatnonzero(cells >= (0 if margin else -1))
-        coarse = cells_within(margin, factors, cells[counted])
-        order = np.argsort(coarse, kind="stable")
-        firsts = np.flatnonzero(np.diff(coarse[order], prepend=-1))
+        coarse = cells_within(margin, factors, cells[first:])
+        # Narrow numbers are sorted several times as fast.
+        order = np.argsort(coarse.astype(np.min_scalar_type(cell_count(margin))), kind="stable")
+        coarse = coarse[order]
+        starts = np.flatnonzero(np.append(len(coarse) > 0, coarse[1:] != coarse[:-1]))
+        occupied = coarse[starts]
         for place, column in columns.items():
             # This adds pairwise, and so keeps the digits of compensated sums.
-            summed = np.add.reduceat(totals[counted[order], column], firsts)
-            yield margin, place, (coarse[order[firsts]], summed)
+            yield margin, place, (occupied, np.add.reduceat(totals[column, first:][order], starts))

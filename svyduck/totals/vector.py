@@ -94,7 +94,9 @@ def only_where(condition: str, value: str = "1") -> str:
 
 def cells_within(factors: Factors, finer: Factors, cells: Integers) -> Integers:
     """For some cells of `finer`, the cell of `factors` that holds each. All count from 0."""
-    coarse = np.zeros_like(cells)
+    if factors == finer:
+        return cells
+    coarse = np.zeros(cells.shape, dtype=cells.dtype)
     for place, factor in enumerate(factors):
         code = cells // cell_count(finer[: finer.index(factor)]) % factor.size
         coarse += code * cell_count(factors[:place])

@@ -57,7 +57,8 @@ def solve(problem: Problem, response: ResponseModel) -> Optimum:
         known = np.eye(len(starts[0])) if problem.orthonormal else None
         return minimize(deviance, starts[0], information=known)
     if problem.pilot and (warm := warm_start(problem.pilot, PILOT_ROWS, starts)):
-        reached = approach(deviance, problem.pilot, warm, deviance.likelihood.own_error)
+        slopes, own_error = deviance.without_value(), deviance.likelihood.own_error
+        reached = approach(deviance, slopes, problem.pilot, warm, own_error)
         if reached.optimum:
             return reached.optimum
         starts = [reached.theta, *starts]
