@@ -133,5 +133,6 @@ def subsample_of(
 ) -> Subsample | None:
     """None unless there are many rows. `numbers` has the sample's column for each number."""
     ranges = {column: known.ranges[name] for name, column in numbers.items()}
-    subsample = Subsample(sample, known.n, columns, ranges, known.total_weight, PILOT_ROWS)
+    counted = sample.with_counts(known.n, sample.summary.df)
+    subsample = Subsample(counted, columns, ranges, known.total_weight, PILOT_ROWS)
     return subsample if known.n >= 4 * PILOT_ROWS else None

@@ -165,7 +165,10 @@ class ModelVariables:
         if known is None:
             summed = layered(cells.table if cells else sample.rows, layers)
             measured = list(dict.fromkeys(["y", *self._roles, *derived]))
-            ranges, total_weight, count = find_ranges(session, summed, measured)
+            may_draw = is_large(sample) and not (cells or groups)
+            ranges, total_weight, count = find_ranges(
+                session, summed, measured, with_spreads=may_draw
+            )
             if not count:
                 raise no_rows(reading.dataset, list(self._variables.values()))
             self._refuse_infinite(ranges)

@@ -17,7 +17,7 @@ class ValueRange:
     high: float
     mean: float
     spread: float = 0.0
-    """Roughly its standard deviation, or 0 where that is lost in rounding."""
+    """Roughly its standard deviation, or 0 if that was not wanted or is lost in rounding."""
 
     @property
     def largest(self) -> float:
@@ -33,9 +33,13 @@ Ranges = tuple[dict[str, ValueRange], float, int]
 """Each column's range and weighted mean, the total weight, and the number of rows."""
 
 
-def find_ranges(session: Session, rows: str, columns: list[str]) -> Ranges:
-    figures = session.fetch(aggregate(rows, _range_sums(columns))).row(0, named=True)
-    return _as_ranges(figures, columns)
+def find_ranges(
+    session: Session, rows: str, columns: list[str], *, with_spreads: bool = False
+) -> Ranges:
+    wanted = _range_sums(columns)
+    for j, sql in enumerate(columns if with_spreads else []):
+        wanted[f"square{j}"] = f"sum(w * {sql} * {sql}) / sum(w)"
+    return _as_ranges(session.fetch(aggregate(rows, wanted)).row(0, named=True), columns)
 
 
 def find_ranges_by(session: Session, rows: str, columns: list[str], group: Factor) -> list[Ranges]:
@@ -49,7 +53,6 @@ def _range_sums(columns: list[str]) -> dict[str, str]:
     for j, sql in enumerate(columns):
         wanted |= {f"low{j}": f"min({sql})", f"high{j}": f"max({sql})"}
         wanted[f"mean{j}"] = f"sum(w * {sql}) / sum(w)"
-        wanted[f"square{j}"] = f"sum(w * {sql} * {sql}) / sum(w)"
     return wanted
 
 
@@ -57,7 +60,7 @@ def _as_ranges(figures: dict[str, Any], columns: list[str]) -> Ranges:
     ranges = {}
     for j, sql in enumerate(columns if figures["n"] else []):
         low, high = figures[f"low{j}"], figures[f"high{j}"]
-        mean, square = min(max(figures[f"mean{j}"], low), high), figures[f"square{j}"]
+        mean, square = min(max(figures[f"mean{j}"], low), high), figures.get(f"square{j}", 0.0)
         variance = square - mean * mean
         is_sound = max(1e-9 * square, 1e-200) < variance < 1e200
         ranges[sql] = ValueRange(low, high, mean, math.sqrt(variance) if is_sound else 0.0)

@@ -22,10 +22,10 @@ _LEAST_TAIL = 6
 
 @dataclass(frozen=True)
 class Subsample:
-    """How to draw about `size` of the `n` rows that count in a sample, with their `columns`."""
+    """How to draw about `size` of the rows that count in a sample, with their `columns`."""
 
     sample: Sample
-    n: int
+    """Its rows have been counted."""
     columns: list[str]
     numbers: Mapping[str, ValueRange]
     """Of the columns that are numbers."""
@@ -58,9 +58,10 @@ class Subsample:
     def first_rows_or_draw(self, categories: Mapping[str, int]) -> str:
         """For a fit whose result does not depend on it. `categories` counts those of each code."""
         session, names = self.sample.session, ", ".join(["w", *self._every])
-        table = session.store("pilot", f"SELECT {names} FROM {self._rows} LIMIT {self.size}")
+        first = f"SELECT {names} FROM {self.sample.rows} LIMIT {self.size}"
+        table = session.store("pilot", first)
         doubles = {f"CAST({column} AS DOUBLE)": whole for column, whole in self.numbers.items()}
-        own = find_ranges(session, table, [*doubles])[0]
+        own = find_ranges(session, table, [*doubles], with_spreads=True)[0]
         counts = {f"seen_{code}": f"count(DISTINCT {code})" for code in categories}
         seen = session.fetch(aggregate(table, counts)).row(0) if counts else ()
         are_alike = all(_are_alike(own[sql], whole) for sql, whole in doubles.items())
@@ -69,18 +70,14 @@ class Subsample:
         session.drop(table)
         return self.draw()
 
-    @property
-    def _rows(self) -> str:
-        return self.sample.table if self.n == self.sample.summary.rows else self.sample.rows
-
     def _drawn(self, hashed: list[str], copies: float) -> str:
         values = ", ".join(["w", *hashed, ANY_HASH])
         ticket = f"CAST(hash({values}) & {_TICKETS - 1} AS INTEGER)"
-        share = self.size * copies / self.n
+        share = self.size * copies / self.sample.summary.n
         chance = f"{double(self.size * copies / self.total_weight)} * abs(w) * {self._prominence()}"
         kept = {name: name for name in self._every} | {"ticket": ticket}
         kept["drawn_w"] = f"w * {double(share)} / least({chance}, 1e0)"
-        drawn = select(self._rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
+        drawn = select(self.sample.rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
         return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"
 
     def _prominence(self) -> str:

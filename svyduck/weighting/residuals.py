@@ -22,7 +22,7 @@ from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import dense_entries, sparse_totals
 from svyduck.totals.products import cross_products
 from svyduck.totals.vector import Factor, RowValues, RowVector, product
-from svyduck.weighting.chain import BASE_WEIGHT, Chain
+from svyduck.weighting.chain import BASE_WEIGHT, Adjustment, Chain
 
 _STATISTICS_AT_ONCE = 64
 
@@ -62,15 +62,16 @@ class Residuals:
         """For statistics of the totals of `values`, by group_id."""
         rows = layered(values.rows, [{"group_number": "group_id + 1"}])
         u = RowVector([b if b.adjusted else replace(b, value="0e0") for b in values.vector.blocks])
-        wanted = [
-            (product(values.multiplier, f"{step.prefix}_sensitivity"), u, step.vector)
-            for step in self._steps
-        ]
-        if self._has_plain_slope and values.multiplier == "w":
-            wanted = [(product(BASE_WEIGHT, self._steps[0].scale), u, self._steps[0].vector)]
+        wanted = [(self._slope(step, values.multiplier), u, step.vector) for step in self._steps]
         by = Factor("group_number", max(groups, 1))
         crossed = cross_products(self._session, rows, self._sample.summary.rows, wanted, by)
         return partial(self._corrections, crossed, values.vector.size)
+
+    def _slope(self, step: Adjustment, multiplier: str) -> str:
+        """The derivative of a row's multiplier in the step's x'λ."""
+        if self._has_plain_slope and multiplier == "w":
+            return product(BASE_WEIGHT, step.scale)
+        return product(multiplier, f"{step.prefix}_sensitivity")
 
     def _corrections(self, crossed: list[Any], size: int, jacobian: Jacobian) -> list[str]:
         slopes, tables = jacobian.matrix(size), []

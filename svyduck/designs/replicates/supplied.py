@@ -158,9 +158,9 @@ class _Reading:
         """SQL for each replicate's weight in `rows`."""
         count = len(variables)
         self.is_summed_as_read = tabulation is not None and fits_one_reading(tabulation, count)
-        self._is_copied = _needs_copy(dataset, request, count)
-        are_lists = count > MOST_COLUMNS and self._is_copied and not self.is_summed_as_read
-        if are_lists:
+        self._is_copied = not self.is_summed_as_read and _needs_copy(dataset, request, count)
+        self._are_lists = self._is_copied and count > MOST_COLUMNS
+        if self._are_lists:
             self._columns, self.names = _as_lists(doubles)
         weights = self._columns | {"w": dataset.variable(design.weight).as_number("weight")}
         flags = {"whole_sample": "TRUE", "in_domain": dataset.domain}
@@ -181,7 +181,10 @@ class _Reading:
         table = session.store("rows", f"SELECT * FROM {table}")
         version = dataset.check.version(table)
         facts = session.store("facts", aggregate(table, self.facts, ["inside"]))
-        return SuppliedSample(session, table, self.check(facts, version), self.scaling, self.names)
+        summary = self.check(facts, version)
+        return SuppliedSample(
+            session, table, summary, self.scaling, self.names, are_lists=self._are_lists
+        )
 
     def _in_files(self, table: str) -> SuppliedSample:
         dataset, version = self._dataset, self._dataset.check.version(table)

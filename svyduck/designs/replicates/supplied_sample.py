@@ -13,7 +13,7 @@ from svyduck.designs.equations import Patterns
 from svyduck.designs.replicates.supplied_checks import OwedCheck
 from svyduck.designs.replicates.variance import (
     MOST_AT_ONCE,
-    Expand,
+    Batches,
     ReplicateRule,
     ReplicateSample,
     Scaling,
@@ -109,6 +109,8 @@ class SuppliedSample(ReplicateSample):
     """SQL for each."""
     is_stored: bool = True
     owed: OwedCheck | None = None
+    are_lists: bool = False
+    """Whether the weights are entries of lists, and not columns."""
 
     def __post_init__(self) -> None:
         self.units, self.fixed_df = [Units(["whole_sample"], [])], self.summary.df
@@ -128,8 +130,8 @@ class SuppliedSample(ReplicateSample):
         weight = _for_own_replicate([f"CAST({self.weights[r]} AS DOUBLE)" for r in chosen])
         return f"({render('replicate_rows', rows=rows, weight=weight, replicates=replicates)})"
 
-    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand | None]:
-        if self._are_lists:
+    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Batches]:
+        if self.are_lists:
             return super().merged(patterns, chosen)
         names = [self.weights[r] for r in chosen]
         sums = {
@@ -141,12 +143,12 @@ class SuppliedSample(ReplicateSample):
         sql = aggregate(patterns.rows, sums | carried, list(patterns.keys))
         table = self.session.store("patterns", sql)
         self._settle(table if carried else None)
-        return table, None
+        return table, partial(self.batch, table, patterns.count)
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         self._settle()
         at_once = _replicates_at_once(tabulation, len(self.weights))
-        if not self._are_lists:
+        if not self.are_lists:
             rows = as_doubles(rows, self.weights)
         first = store_replicated(self.session, rows, tabulation, self.weights[:at_once], {})
         return self.totals(first, rows, at_once)
@@ -168,10 +170,6 @@ class SuppliedSample(ReplicateSample):
             np.add.at(batch, places, sums.reshape(-1, len(weights)))
         totals.rule = ReplicateRule(np.moveaxis(replicated, 2, 0), self.scaling)
         return totals
-
-    @property
-    def _are_lists(self) -> bool:
-        return self.is_stored and len(self.weights) > MOST_COLUMNS
 
     def _settle(self, summed: str | None = None) -> None:
         if self.owed:

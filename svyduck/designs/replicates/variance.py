@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 import polars as pl
@@ -18,10 +20,15 @@ from svyduck.inference.lockstep import run_alone
 from svyduck.inference.refitting import LARGE_TOLERANCE, TOLERANCE, Start, Wanted, refit_all
 from svyduck.totals.vector import REPLICATE, product
 
-Expand = Callable[[str, Integers], str]
 _MOST_JACOBIAN_VALUES = 10_000_000
 # Each block of rows costs time for every replicate in the statement, which would be quadratic.
 MOST_AT_ONCE = 80
+
+
+class Batches(Protocol):
+    """Gives some rows under the weights of the chosen replicates."""
+
+    def __call__(self, chosen: Integers, /, *, shared: bool) -> Batch: ...
 
 
 @dataclass(frozen=True)
@@ -130,22 +137,23 @@ class ReplicateSample(Sample):
         """The same rows as `expand` gives, with the replicate's weight as `w`."""
         return f"(SELECT * REPLACE (replicate_weight AS w) FROM {self.expand(rows, chosen)})"
 
-    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Expand | None]:
-        """A table with the chosen replicates' weights summed in each pattern.
-
-        It comes with its own `expand`, unless it has the weights as the sample's rows do.
-        """
+    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Batches]:
+        """A table with the chosen replicates' weights summed in each pattern, and its batches."""
         session, weight = self.session, product("replicate_weight", patterns.share)
         sums = {"replicate_weight": f"sum({weight})"}
         summed = aggregate(self.expand(patterns.rows, chosen), sums, [REPLICATE, *patterns.keys])
         renamed = f"SELECT * EXCLUDE (replicate), replicate AS place FROM ({summed})"
+        table = session.store("patterns", renamed)
 
-        def expand(rows: str, chosen: Integers, batch: Integers = chosen) -> str:
-            places = {"place": np.searchsorted(batch, chosen) + 1}
+        def expand(some: Integers, rows: str) -> str:
+            places = {"place": np.searchsorted(chosen, some) + 1}
             numbered = pl.DataFrame(places).with_row_index(REPLICATE, offset=1).cast(pl.Int32)
             return f"(SELECT * FROM {rows} JOIN {session.attach('places', numbered)} USING (place))"
 
-        return session.store("patterns", renamed), expand
+        def batches(some: Integers, *, shared: bool) -> Batch:
+            return Batch(session, table, partial(expand, some), patterns.count, len(some), shared)
+
+        return table, batches
 
     def covariance(self, solution: Solution) -> Variance:
         in_theta, notes = self.deviations(solution, self.refits(solution))
@@ -167,16 +175,12 @@ class ReplicateSample(Sample):
 
     def _refit(self, solution: Solution, chosen: Integers) -> Array:
         equations, influence, patterns = solution.equations, solution.influence, solution.patterns
-        rows, n = solution.rows, patterns.count if patterns else self.summary.n
-        expand: Expand | None = None
+        batches: Batches = partial(self.batch, solution.rows, self.summary.n)
         if patterns:
-            rows, expand = self.merged(patterns, chosen)
+            table, batches = self.merged(patterns, chosen)
 
         def batch(some: Integers, thetas: Array) -> Batch:
-            shared = thetas.ndim == 1
-            if expand is None:
-                return self.batch(rows, n, some, shared=shared)
-            return Batch(self.session, rows, lambda r: expand(r, some), n, len(some), shared)
+            return batches(some, shared=thetas.ndim == 1)
 
         def evaluate(wanted: Wanted) -> Array:
             what, some, thetas = wanted
@@ -190,5 +194,5 @@ class ReplicateSample(Sample):
         start = Start(theta, totals @ influence.T, influence @ jacobians)
         refits = run_alone(refit_all(start, reported, chosen, tolerance), evaluate)
         if patterns:
-            self.session.drop(rows)
+            self.session.drop(table)
         return refits
