@@ -91,7 +91,7 @@ class Batch:
     def _weighted(self, scores: Scores) -> tuple[str, Factor]:
         """The repeated rows with their `batch_weight`, and the factor that tells the sets apart."""
         common = [*(scores.layers if self.shared else takewhile(_is_common, scores.layers))]
-        later, by = scores.layers[len(common) :], Factor(REPLICATE, self.count)
+        later, by = scores.layers[len(common) :], Factor(REPLICATE, self.count, in_runs=True)
         factors = union(*(block.factors for block in scores.vector.blocks))
         columns = {REPLICATE, *(name for layer in later for name in layer)}
         if factors[1:] and all(f.from_dictionary and f.column not in columns for f in factors):

@@ -21,7 +21,7 @@ from svyduck.inference.newton import (
     minimize,
     newton_step,
 )
-from svyduck.inference.warm_start import WarmStart
+from svyduck.inference.warm_start import Evaluated, WarmStart
 
 _MOST_PASSES = 5
 # Each point adds its own layers to the statement, and the engine limits their depth.
@@ -33,6 +33,8 @@ _IN_ERRORS, _IN_RISE = 2.5e-6, 1e-5
 _NEGLIGIBLE_MOVEMENT = 5e-6
 # The last step may move no row's prediction further, which bounds its own error by the square.
 _LAST_MOVEMENT = 3e-3
+# An evaluation of the subsample stands for one at a point that moves no row's prediction further.
+_LARGEST_SHIFT = 0.02
 
 
 class Anchored:
@@ -40,18 +42,28 @@ class Anchored:
 
     is_quadratic = False
 
-    def __init__(self, subsample: Objective, anchor: Array, whole: Evaluation, part: Evaluation):
-        """`part` is the subsample's own evaluation there. Both have their information."""
+    def __init__(self, subsample: Objective, anchor: Array, whole: Evaluation, near: Evaluated):
+        """`near` is the subsample's, at or near the anchor. Both have their information.
+
+        Only the subsample's changes are used, and from a point nearby they are nearly the same.
+        """
+        part = near.evaluation
         assert whole.information is not None and part.information is not None
         self._subsample, self._anchor, self._whole = subsample, anchor, whole
         self._level, self._slope = whole.deviance - part.deviance, whole.score - part.score
         self._curvature = whole.information - part.information
+        self._shift = near.theta - anchor
+        self.last = near
+        """The subsample's last evaluation with the observed information."""
 
     def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
         away = theta - self._anchor
         if not away.any():
             return self._whole
-        part, bend = self._subsample.evaluate(theta, information), self._curvature @ away
+        part = self._subsample.evaluate(theta + self._shift, information)
+        if information == "observed":
+            self.last = Evaluated(theta + self._shift, part)
+        bend = self._curvature @ away
         return Evaluation(
             part.deviance + self._level - float((2 * self._slope - bend) @ away),
             part.score + self._slope - bend,
@@ -77,6 +89,8 @@ class _Carry:
     found: Array
     carried: Array
     size: float
+    shift: float
+    """How far from the step the subsample was looked at."""
 
     def error_after(self, earlier: "_Carry") -> float:
         """Roughly, the relative error that it leaves in the standard error of any contrast.
@@ -87,7 +101,8 @@ class _Carry:
         missed = _largest_share(earlier.carried - self.found, self.found)
         before = _largest_share(earlier.carried - earlier.found, self.found)
         now = _largest_share(self.carried - self.found, self.found)
-        return missed * max(self.size / earlier.size, now / before if before else 1)
+        shrinkage = max(self.size / earlier.size, now / before if before else 1)
+        return missed * shrinkage + self.shift * now
 
 
 def approach(
@@ -97,7 +112,7 @@ def approach(
 
     If a pass itself leaves standard errors with a relative `own_error`, no less is aimed at.
     """
-    theta, known, best = start.theta, start.evaluation, Approach(start.theta)
+    theta, near, best = start.theta, start.near, Approach(start.theta)
     allowed, least_gain, earlier = max(_IN_ERRORS, own_error), np.inf, None
     for _ in range(_MOST_PASSES):
         here = (whole if earlier else slopes).evaluate(theta, "observed")
@@ -111,17 +126,20 @@ def approach(
             return Approach(theta, Optimum(theta + step, here.deviance - gain, here.information))
         if size < _NEGLIGIBLE_MOVEMENT:
             break
+        if near is None or whole.movement(near.theta - theta) > _LARGEST_SHIFT:
+            near = Evaluated(theta, subsample.evaluate(theta, "observed"))
+        level = here if earlier else replace(here, deviance=near.evaluation.deviance)
+        anchored = Anchored(subsample, theta, level, near)
         try:
-            part = known or subsample.evaluate(theta, "observed")
-            level = here if earlier else replace(here, deviance=part.deviance)
-            anchored = Anchored(subsample, theta, level, part)
             ahead = minimize(anchored, theta, tolerance=min(size / 10, 0.1), most_steps=6)
         except NoOptimum:
             break
-        carry = _Carry(here.information, ahead.information, size)
+        carry = _Carry(
+            here.information, ahead.information, size, whole.movement(near.theta - theta)
+        )
         if earlier and size < _LAST_MOVEMENT and carry.error_after(earlier) < allowed:
             return Approach(theta, ahead)
-        theta, known, earlier = ahead.theta, None, carry
+        theta, near, earlier = ahead.theta, anchored.last, carry
     return best
 
 

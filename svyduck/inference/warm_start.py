@@ -15,11 +15,19 @@ _TOLERANCE = 0.5
 
 
 @dataclass(frozen=True)
-class WarmStart:
-    """A θ near the subsample's optimum, and the subsample's evaluation there if it was made."""
+class Evaluated:
+    """A point, and a deviance's evaluation there with the observed information."""
 
     theta: Array
-    evaluation: Evaluation | None = None
+    evaluation: Evaluation
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A θ near the subsample's optimum, and the subsample's last evaluation if it is of use."""
+
+    theta: Array
+    near: Evaluated | None = None
 
 
 class _Shrunken:
@@ -34,7 +42,7 @@ class _Shrunken:
     def evaluate(self, theta: Array, information: Information | None) -> Evaluation:
         plain = self._deviance.evaluate(theta, information)
         if information == "observed":
-            self.last = WarmStart(theta, plain)
+            self.last = WarmStart(theta, Evaluated(theta, plain))
         return self.pulled(theta, plain)
 
     def pulled(self, theta: Array, plain: Evaluation) -> Evaluation:

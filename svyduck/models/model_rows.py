@@ -19,6 +19,8 @@ from svyduck.models.subsample import Subsample
 from svyduck.totals.vector import Factor, Factors
 
 PILOT_ROWS = 100_000
+# A subsample may have up to four times as many, within these shares of the rows and this size.
+_SHARE_PER_COLUMN, _LARGEST_SHARE, _MOST_PILOT_VALUES = 1 / 2_000, 1 / 20, 6_000_000
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class ModelRows:
 
     @property
     def pilot(self) -> str | None:
-        """About PILOT_ROWS of the rows, if `summed` has many more."""
+        """PILOT_ROWS of the rows or a few times that, if `summed` has many more."""
         return layered(self.subsample(), self.layers) if self.subsample else None
 
     @property
@@ -129,10 +131,15 @@ def is_large(sample: Sample) -> bool:
 
 
 def subsample_of(
-    sample: Sample, known: Known, columns: list[str], numbers: dict[str, str]
+    sample: Sample, known: Known, columns: list[str], numbers: dict[str, str], width: int
 ) -> Subsample | None:
-    """None unless there are many rows. `numbers` has the sample's column for each number."""
+    """None unless there are many rows. `numbers` has the sample's column for each number.
+
+    A larger one spares passes, which matters with more rows or a greater `width` of the model.
+    """
     ranges = {column: known.ranges[name] for name, column in numbers.items()}
     counted = sample.with_counts(known.n, sample.summary.df)
-    subsample = Subsample(counted, columns, ranges, known.total_weight, PILOT_ROWS)
+    wanted = known.n * min(width * _SHARE_PER_COLUMN, _LARGEST_SHARE)
+    size = max(min(int(wanted), 4 * PILOT_ROWS, _MOST_PILOT_VALUES // len(columns)), PILOT_ROWS)
+    subsample = Subsample(counted, columns, ranges, known.total_weight, size)
     return subsample if known.n >= 4 * PILOT_ROWS else None

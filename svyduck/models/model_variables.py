@@ -95,6 +95,15 @@ class ModelVariables:
         """Those whose knots are quantiles."""
         return [atom for atom in self._terms.atoms if atom.curve and atom.curve.levels]
 
+    @property
+    def _width(self) -> int:
+        """Roughly, the number of coefficients."""
+        counts = {name: listed.count for name, listed in self._categories.items()}
+        return sum(
+            math.prod(counts.get(self._names[atom], 1) for atom in term)
+            for term in self._terms.terms
+        )
+
     def _add(self, dataset: Dataset, atom: Atom, place: int) -> None:
         variable = dataset.measurement(atom.text, exact=atom.categorical)
         if variable.sql == self._variables["y"].sql and not atom.offset:
@@ -191,7 +200,8 @@ class ModelVariables:
 
     def _subsample(self, sample: Sample, known: Known) -> Callable[[], str] | None:
         """It is drawn when it is first wanted."""
-        subsample = subsample_of(sample, known, list(self._stored), self._numbers)
+        width = 0 if self._is_linear else self._width  # a linear model is exact from any start
+        subsample = subsample_of(sample, known, list(self._stored), self._numbers, width)
         if subsample and self._is_linear:
             counts = {self._layer[name]: listed.count for name, listed in self._categories.items()}
             return cache(partial(subsample.first_rows_or_draw, counts))

@@ -21,35 +21,40 @@ _CELL_BUDGETS = (512, 2_048, 8_192, 32_768)
 _MOST_CACHED = 32_768
 # However many rows there are, no more sums go to Python unless the coarsest groupings have them.
 _MOST_FETCHED = 131_072
-# Costs as multiples of adding a row to such a sum: of finding the row's cell, of adding it to a
-# sum outside the cache, and of fetching a sum.
-_PER_GROUPING, _PER_FACTOR, _PER_UNCACHED, _PER_FETCHED = 1.0, 0.5, 1.7, 30
+# Costs as multiples of adding a row to such a sum. In each row: of finding its cell, and of adding
+# it to a sum outside the cache.
+_PER_GROUPING, _PER_FACTOR, _PER_UNCACHED = 1.0, 0.5, 2.5
+# And once: of fetching a sum, and of planning a grouping.
+_PER_FETCHED, _PER_PLANNED = 200, 500_000
 # Rows that follow one another into the same cell wait for each other's additions.
 _WELL_SPREAD = 16
 
 
 @lru_cache(maxsize=32)
 def plan_groupings(
-    sizes: tuple[int, ...], wanted: tuple[tuple[Places, ...], ...], row_count: int
+    sizes: tuple[int, ...], wanted: tuple[tuple[Places, ...], ...], row_count: int, runs: int = 1
 ) -> Groupings:
-    """`sizes` are the factors', and `wanted` has each value's margins. No grouping is empty."""
+    """`sizes` are the factors', and `wanted` has each value's margins. No grouping is empty.
+
+    Only one cell in `runs` is in use at a time.
+    """
     whole = math.prod(sizes)
     budgets = dict.fromkeys(min(budget, whole) for budget in _CELL_BUDGETS)
     plans = [_plan(sizes, wanted, budget) for budget in budgets]
     most = max(_MOST_FETCHED, _sums_held(sizes, plans[0]))
     plans = [plan for plan in plans if _sums_held(sizes, plan) <= most]
-    return min(plans, key=lambda plan: _cost(sizes, plan, row_count))
+    return min(plans, key=lambda plan: _cost(sizes, plan, row_count, runs))
 
 
 def _sums_held(sizes: tuple[int, ...], plan: Groupings) -> int:
     return sum(_cells(sizes, grouping) * len(values) for grouping, values in plan.items())
 
 
-def _cost(sizes: tuple[int, ...], plan: Groupings, row_count: int) -> float:
-    cost = float(_PER_FETCHED * _sums_held(sizes, plan))
+def _cost(sizes: tuple[int, ...], plan: Groupings, row_count: int, runs: int) -> float:
+    cost = float(_PER_FETCHED * _sums_held(sizes, plan) + _PER_PLANNED * len(plan))
     for grouping, values in plan.items():
         held = _cells(sizes, grouping) * len(values)
-        additions = len(values) * (1 if held <= _MOST_CACHED else _PER_UNCACHED)
+        additions = len(values) * (1 if held <= runs * _MOST_CACHED else _PER_UNCACHED)
         cost += row_count * (_PER_GROUPING + _PER_FACTOR * len(grouping) + additions)
     return cost
 

@@ -47,7 +47,8 @@ def _groupings(wanted: list[list[Factors]], row_count: int) -> list[_Grouping]:
         tuple(tuple(place_of[factor] for factor in margin) for margin in margins)
         for margins in wanted
     )
-    plan = plan_groupings(tuple(factor.size for factor in factors), by_place, row_count)
+    runs = cell_count(tuple(factor for factor in factors if factor.in_runs))
+    plan = plan_groupings(tuple(factor.size for factor in factors), by_place, row_count, runs)
 
     def named(places: tuple[int, ...]) -> Factors:
         return tuple(factors[place] for place in places)

@@ -19,6 +19,7 @@ from svyduck.inference.anchoring import Anchored, Approach, restricted_approache
 from svyduck.inference.arrays import Array
 from svyduck.inference.newton import Evaluation, NoOptimum, Optimum, minimize_from_any
 from svyduck.inference.restrictions import Restriction
+from svyduck.inference.warm_start import Evaluated
 from svyduck.models.base import (
     Coefficients,
     Departures,
@@ -200,7 +201,8 @@ class _RegressionRefit(Refit):
         if pilot is None:
             return None
         whole = Evaluation(best.deviance, np.zeros_like(best.theta), best.information)
-        return Anchored(pilot, best.theta, whole, pilot.evaluate(best.theta, "observed"))
+        there = Evaluated(best.theta, pilot.evaluate(best.theta, "observed"))
+        return Anchored(pilot, best.theta, whole, there)
 
     def jacobian(self, theta: Array) -> Array:
         if self._model.is_linear:
