@@ -89,20 +89,21 @@ class _Carry:
     found: Array
     carried: Array
     size: float
-    shift: float
-    """How far from the step the subsample was looked at."""
+    sampled: Array
+    """The subsample's own Hessian before the step."""
 
     def error_after(self, earlier: "_Carry") -> float:
         """Roughly, the relative error that it leaves in the standard error of any contrast.
 
         This pass showed how far off the earlier carry was. The error shrinks with the step, or with
-        the change that is carried, so the slower of the two is assumed.
+        the change that is carried, so the slower of the two is assumed. That carry may have been
+        lucky, so the change is also taken to be at least as far off as the subsample's Hessian is.
         """
         missed = _largest_share(earlier.carried - self.found, self.found)
         before = _largest_share(earlier.carried - earlier.found, self.found)
         now = _largest_share(self.carried - self.found, self.found)
         shrinkage = max(self.size / earlier.size, now / before if before else 1)
-        return missed * shrinkage + self.shift * now
+        return max(missed * shrinkage, now * _largest_share(self.sampled - self.found, self.found))
 
 
 def approach(
@@ -135,7 +136,7 @@ def approach(
         except NoOptimum:
             break
         carry = _Carry(
-            here.information, ahead.information, size, whole.movement(near.theta - theta)
+            here.information, ahead.information, size, np.asarray(near.evaluation.information)
         )
         if earlier and size < _LAST_MOVEMENT and carry.error_after(earlier) < allowed:
             return Approach(theta, ahead)

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import svyduck as sd
 from svyduck.engines.duckdb_session import DuckDBSession
+from svyduck.models import subsample
 from svyduck.totals import vector
 
 ROWS = 420_000
@@ -137,6 +138,15 @@ def test_long_tails_do_not_spoil_the_accuracy(tmp_path, seed):
     assert_as_the_manual_states(fit, frame, truth_of(frame, "event", TERMS, "binomial", "logit"))
     fit = design.glm(f"visits ~ {right}", family="poisson")
     assert_as_the_manual_states(fit, frame, truth_of(frame, "visits", TERMS, "poisson", "log"))
+
+
+def test_a_lucky_first_step_does_not_end_the_search_early(tmp_path, monkeypatch):
+    """This draw carries the Hessian well over the first step, but not over the next."""
+    monkeypatch.setattr(subsample, "ANY_HASH", "15")
+    frame = sample().with_columns(income=pl.col("income") ** 2 / 5)
+    fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(TERMS)}", family="binomial")
+    truth = truth_of(frame, "event", TERMS, "binomial", "logit")
+    assert_as_the_manual_states(fit, frame, truth, within=3e-6)
 
 
 @pytest.mark.parametrize("strain", ["none", "sorted", "a rare category", "an outlier"])
