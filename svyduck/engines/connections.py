@@ -18,7 +18,7 @@ from svyduck.expressions.quoting import string
 
 # After a longer call the saving is nothing, and closing returns the memory to the system.
 _LONGEST_KEPT_SECONDS = 1.0
-# To feed several scans from one reading, DuckDB would hold all the rows.
+# DuckDB would share a reading between any scans, and for some it then holds all the rows.
 _ALWAYS_OFF = "common_subplan"
 _idle: deque[tuple[tuple[str | None, int | None], Any]] = deque(maxlen=1)
 
