@@ -125,5 +125,7 @@ class Needs(Tally):
                 f"{MAX_CATEGORIES:,}. Group its values, or use it in by=."
             )
         code = categories.code(self.dataset, variable, self.dataset.domain)
-        factor = Factor(self.column(code), max(categories.count, 1))
+        factor = Factor(
+            self.column(code), max(categories.count, 1), may_be_missing=not categories.is_complete
+        )
         return Coded(variable.text, variable.sql, factor, categories)

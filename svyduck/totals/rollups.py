@@ -38,8 +38,11 @@ def plan_scans(wanted: list[Sum], row_count: int) -> list[list[Sum]]:
 
 def rolled_up_scan(
     session: Session, rows: str, by_value: dict[str, list[Factors]], function: str
-) -> Found:
-    """Each value's sums in its margins, of which at least one has a factor."""
+) -> Found | None:
+    """Each value's sums in its margins, of which at least one has a factor.
+
+    None if a row lacks a code, unless no margin could lose it by that.
+    """
     values = list(by_value)
     wanted = [(margin, j) for j, margins in enumerate(by_value.values()) for margin in margins]
     factors = union(*(margin for margin, _ in wanted))
@@ -52,8 +55,12 @@ def rolled_up_scan(
         (f"{start - 1} + CAST({cell_sql(_as_computed(margin))} AS BIGINT)", j)
         for start, (margin, j) in zip(starts, wanted, strict=True)
     ]
+    if any(0 < len(margin) < len(factors) for margin, _ in wanted):
+        entries.append(("CASE WHEN cell IS NULL THEN CAST(-1 AS BIGINT) END", 0))
     parts = {"cell": cell_sql(factors), "codes": codes, "values": values, "entries": entries}
     table = session.numbers(render("margins", rows=rows, sum=function, **parts))
+    if (table["entry"] < 0).any():
+        return None
     order = np.argsort(table["entry"])
     by_sum = np.split(order, np.searchsorted(table["entry"][order], starts[1:]))
     return {

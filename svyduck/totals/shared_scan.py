@@ -17,8 +17,11 @@ _Grouping = tuple[Factors, dict[int, list[Factors]]]
 
 def shared_scan(
     session: Session, rows: str, row_count: int, by_value: dict[str, list[Factors]], function: str
-) -> Found:
-    """Each value's sums in its margins, of which at least one has a factor."""
+) -> Found | None:
+    """Each value's sums in its margins, of which at least one has a factor.
+
+    None if a row lacks a code, unless no margin could lose it by that.
+    """
     values, groupings = list(by_value), _groupings(list(by_value.values()), row_count)
     lengths = [(cell_count(factors) + 1) * len(sums) for factors, sums in groupings]
     starts = [0, *accumulate(lengths)][:-1]
@@ -34,6 +37,8 @@ def shared_scan(
     for grouping, start, own in zip(groupings, starts, by_grouping, strict=True):
         by_cell = own.reshape(-1, len(grouping[1]))
         cells = (table["entry"][by_cell[:, 0]].astype(int) - start) // len(grouping[1]) - 1
+        if (cells < 0).any() and _has_coarser_margins(grouping):
+            return None
         with np.errstate(invalid="ignore", over="ignore"):  # a trial step may leave the range
             for margin, place, sums in _rolled_up(grouping, cells, table["total"][by_cell.T]):
                 found[margin, values[place]] = sums
@@ -57,6 +62,11 @@ def _groupings(wanted: list[list[Factors]], row_count: int) -> list[_Grouping]:
         (named(places), {value: list(map(named, margins)) for value, margins in sums.items()})
         for places, sums in plan.items()
     ]
+
+
+def _has_coarser_margins(grouping: _Grouping) -> bool:
+    factors, sums = grouping
+    return any(0 < len(margin) < len(factors) for margins in sums.values() for margin in margins)
 
 
 def _key(factors: Factors, row_count: int) -> str:

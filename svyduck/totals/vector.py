@@ -30,6 +30,8 @@ class Factor:
 
     Such lists end with a spare 0, for the code that a dictionary's place for NULL may have.
     """
+    may_be_missing: bool = field(default=False, compare=False)
+    """Whether NULL is expected. Saying so spares a scan, and changes no sum."""
     in_runs: bool = field(default=False, compare=False)
     """Whether long runs of rows have the same code, so that few cells are in use at a time."""
     follows: "tuple[Factors, str] | None" = field(default=None, compare=False)

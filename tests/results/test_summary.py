@@ -34,6 +34,19 @@ def test_a_summary_is_the_plain_estimates_on_every_design(case):
     assert_close(summary.tests["p_value"], wanted, 1e-6)
 
 
+def test_one_variables_gaps_leave_the_others_alone_on_every_design(case):
+    design = case.design.assign(
+        g='CASE WHEN z > 0.3 THEN "group" END', s="CASE WHEN x > -0.5 THEN side END"
+    )
+    mean, g, s = design.mean("y").table, design.proportion("g").table, design.proportion("s").table
+    table = design.summary(["y", "g", "s"]).table
+    assert_alike(table, pl.concat([part[FIGURES] for part in (mean, g, s)]))
+    assert_alike(design.proportion(["g", "s"]).table, pl.concat([g, s]))
+    assert_alike(design.total(["y", "g"]).table[:1], design.total("y").table)
+    counts = [design.total("1", by=name).table.drop_nulls(name)["n"] for name in ("g", "s")]
+    assert table["count"][1:].to_list() == pl.concat(counts).to_list()
+
+
 def test_medians_deviations_and_counts(design, survey):
     kinds = {"y": "median", "x + 1e7": "mean-sd"}
     summary = design.summary(["y", "x + 1e7", "C(event)"], by="group", numbers=kinds)

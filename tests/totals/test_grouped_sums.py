@@ -21,32 +21,37 @@ VALUES = ["1", "a", "b", "a * b"]
 @st.composite
 def wanted_sums(draw):
     sizes = draw(st.lists(st.sampled_from([1, 2, 3, 7, 40, 90]), min_size=1, max_size=7))
-    factors = [Factor(f"code{k}", size, draw(st.booleans())) for k, size in enumerate(sizes)]
+    factors = [
+        Factor(f"code{k}", size, draw(st.booleans()), may_be_missing=draw(st.booleans()))
+        for k, size in enumerate(sizes)
+    ]
     margin = st.sets(st.sampled_from(factors), max_size=3).map(lambda own: tuple(sorted(own)))
     sums = st.tuples(margin, st.sampled_from(VALUES))
     return factors, draw(st.lists(sums, min_size=1, max_size=25))
 
 
 @pytest.mark.parametrize("shares_work", [True, False])
-@given(wanted_sums(), st.sampled_from([300, 10**5, 10**8]), st.booleans())
-def test_each_sum_is_that_of_its_cells_rows(shares_work, asked, supposed_rows, compensated):
+@given(wanted_sums(), st.sampled_from([300, 10**5, 10**8]), st.booleans(), st.booleans())
+def test_each_sum_is_that_of_its_cells_rows(shares_work, asked, supposed_rows, compensated, gaps):
     (factors, wanted), random = asked, np.random.default_rng(0)
-    codes = {factor.column: random.integers(1, factor.size + 1, 300) for factor in factors}
+    codes = {f.column: random.integers(0 if gaps else 1, f.size + 1, 300) for f in factors}
     a, b = random.normal(size=300), random.integers(-5, 5, 300)
     frame = pl.DataFrame(codes | {"a": np.where(a < 1, a, np.nan), "b": b}, nan_to_null=True)
-    a = np.where(a < 1, a, 0)
+    frame, a = frame.with_columns(pl.col(list(codes)).replace(0, None)), np.where(a < 1, a, 0)
     values = dict(zip(VALUES, [np.ones(300), a, b, a * b], strict=True))
     with open_session(sd.DuckDB(), None) as session:
         session.shares_work, rows = shares_work, session.attach("rows", frame)
         found = grouped_sums(session, rows, supposed_rows, wanted, compensated)
     assert set(found) == set(wanted)
     for margin, value in wanted:
-        cells = np.zeros(300, dtype=int)
+        cells, known = np.zeros(300, dtype=int), np.ones(300, dtype=bool)
         for place, factor in enumerate(margin):
             cells += (codes[factor.column] - 1) * cell_count(margin[:place])
+            known &= codes[factor.column] > 0
         occupied, sums = found[margin, value]
-        assert occupied.tolist() == np.unique(cells).tolist()
-        assert sums == pytest.approx(np.bincount(cells, values[value])[occupied], abs=1e-11)
+        assert occupied.tolist() == np.unique(cells[known]).tolist()
+        truth = np.bincount(cells[known], values[value][known])[occupied]
+        assert sums == pytest.approx(truth, abs=1e-11)
 
 
 @pytest.mark.parametrize("shares_work", [True, False])
