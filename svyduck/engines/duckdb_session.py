@@ -111,6 +111,8 @@ class DuckDBSession:
         return name
 
     def _register(self, label: str, data: object) -> str:
+        # Polars can deadlock if two threads export the same frame. A clone copies no values.
+        data = data.clone() if isinstance(data, pl.DataFrame) else data
         self._views.append(name := unique_name(label))
         self._run(lambda: self._connection.register(name, data))
         return name

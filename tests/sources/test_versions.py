@@ -12,6 +12,7 @@ from polars.testing import assert_frame_equal
 from surveys import assert_close
 
 import svyduck as sd
+from svyduck.engines.opening import open_session
 
 MARGINS = {"group": {"a": 300, "b": 400, "c": 500}, "side": {"left": 700, "right": 500}}
 
@@ -114,6 +115,18 @@ def test_threads_may_share_a_design(survey, tmp_path):
         results = list(pool.map(design.proportion, ys))
     for y, result in zip(ys[:3], results[3:], strict=True):
         assert_frame_equal(result.table, survey.design().rake(MARGINS).proportion(y).table)
+
+
+def test_threads_may_hand_the_engine_the_same_frame():
+    frame = pl.DataFrame({f"c{k}": range(50) for k in range(30)})
+
+    def total(_):
+        with open_session(sd.DuckDB(threads=1), None) as session:
+            names = [session.attach("shared", frame) for _ in range(50)]
+            return session.fetch(f"SELECT CAST(sum(c7) AS INTEGER) FROM {names[-1]}").item()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(total, range(4))) == [sum(range(50))] * 4
 
 
 RESULTS = {
