@@ -42,7 +42,7 @@ _TEMPLATES = {
     "sign": "signum(nanvl(CAST({0} AS DOUBLE), 0D))",
     "list_position": "CASE WHEN {1} IS NOT NULL THEN nullif(array_position({0}, {1}), 0) END",
     "||": "concat({0}, {1})",
-    "&": "({0} & {1})",
+    "&": "(CAST({0} AS BIGINT) & CAST({1} AS BIGINT))",  # an unsigned number is a DECIMAL here
     "~~": "({0} LIKE replace({1}, chr(92), repeat(chr(92), 2)))",
     "!~~": "({0} NOT LIKE replace({1}, chr(92), repeat(chr(92), 2)))",
     "~~*": "({0} ILIKE replace({1}, chr(92), repeat(chr(92), 2)))",
