@@ -11,6 +11,7 @@ from scipy import special, stats
 import svyduck as sd
 from svyduck.engines.duckdb_session import DuckDBSession
 from svyduck.models import subsample
+from svyduck.models.glm.response import GlmResponse
 from svyduck.totals import vector
 
 ROWS = 420_000
@@ -174,6 +175,16 @@ def test_gaps_zero_weights_and_a_category_that_they_remove(tmp_path):
     assert fit.test("x").denominator_df == pytest.approx(30)
     new = pl.DataFrame({"x": 0.0, "income": 1.0, "group": "a", "side": ["left", None]})
     assert fit.predict(new).table["estimate"].is_null().to_list() == [False, True]
+
+
+def test_a_glm_reads_files_few_times_and_gives_what_a_copy_does(tmp_path, monkeypatch):
+    monkeypatch.setattr(DuckDBSession, "fits", lambda session, size: True)
+    design, formula = design_of(sample(), tmp_path), "event ~ x + group + side"
+    direct = design.glm(formula, family="binomial")
+    monkeypatch.setattr(GlmResponse, "passes", "many")
+    copied = design.glm(formula, family="binomial")
+    assert (is_copied(direct), is_copied(copied)) == (False, True) and passes(direct) <= 8
+    assert_frame_equal(direct.table, copied.table, rel_tol=1e-9)
 
 
 def test_files_are_not_copied_however_many_combinations_the_factors_have(tmp_path, monkeypatch):
