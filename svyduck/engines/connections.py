@@ -7,9 +7,12 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import duckdb
+import polars as pl
+import pyarrow
 
 from svyduck.engines.scratch import ScratchFolder
 from svyduck.engines.templates import compile_usual
@@ -99,10 +102,17 @@ def _open(memory_limit: str | None, threads: int | None, spill: str) -> Any:
     config |= {name: value for name, value in settings.items() if value is not None}
     with ThreadPoolExecutor(1, thread_name_prefix="svyduck") as aside:
         opening = aside.submit(duckdb.connect, config=config)
-        compile_usual()
+        _warm_up()
     try:
         return opening.result()
     except duckdb.Error as error:
         raise SvyduckError(
             f"DuckDB refused memory_limit={memory_limit!r}, threads={threads!r}: {error}"
         ) from None
+
+
+@cache
+def _warm_up() -> None:
+    """What is slow on its first use, for a moment when Python would otherwise be waiting."""
+    compile_usual()
+    pl.DataFrame(pyarrow.table({"text": ["a"]})).filter(text="a").sort("text")

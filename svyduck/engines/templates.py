@@ -5,6 +5,8 @@ from pathlib import Path
 
 import jinja2
 
+from svyduck.engines.template_cache import TemplateCache
+
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel holds sql/ inside the package; a checkout holds it alongside.
 FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
@@ -29,6 +31,7 @@ _ENVIRONMENT = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
     auto_reload=False,
+    bytecode_cache=TemplateCache(),
 )
 _ENVIRONMENT.globals.update(ROW_ID=ROW_ID, ANY_HASH=ANY_HASH, ROWS_FIRST=ROWS_FIRST)
 _ENVIRONMENT.filters["named"] = _named
@@ -36,7 +39,7 @@ _ENVIRONMENT.filters["commas"] = ", ".join
 
 
 def compile_usual() -> None:
-    """Those that nearly every call needs, for a moment when Python would otherwise be waiting."""
+    """Those that nearly every call needs."""
     for name in (
         "select",
         "aggregate",
