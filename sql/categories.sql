@@ -1,20 +1,20 @@
 {# The values that each variable takes, in order, with the text that reads back as that value.
-   A row of `found` has a value of one variable at most, and one with none shows that some value
-   is missing. Past the limit only the count is needed. #}
+   A row of `found` has one variable's value, and NULL for the others. A NULL `text` shows that the
+   variable is missing in some row. Past the limit only the count is needed. #}
 WITH found AS (
-  SELECT {{ names | commas }}
+  SELECT {{ names | commas }},
+    CASE {% for name in names %}WHEN GROUPING({{ name }}) = 0 THEN '{{ name }}' {% endfor %}END AS variable
   FROM {{ rows }}
   GROUP BY GROUPING SETS ({% for name in names %}({{ name }}){{ ", " if not loop.last }}{% endfor %})
 ),
-named AS (
-  SELECT *, CASE {% for name in names %}WHEN {{ name }} IS NOT NULL THEN '{{ name }}' {% endfor %}END AS variable
+written AS (
+  SELECT *, coalesce({% for name in names %}CAST({{ name }} AS VARCHAR){{ ", " if not loop.last }}{% endfor %}) AS text
   FROM found
 )
 SELECT * FROM (
-  SELECT variable,
-    coalesce({% for name in names %}CAST({{ name }} AS VARCHAR){{ ", " if not loop.last }}{% endfor %}) AS text,
-    row_number() OVER (PARTITION BY variable ORDER BY {{ names | join(" ASC, ") }} ASC) AS code,
-    count(*) OVER (PARTITION BY variable) AS categories
-  FROM named
+  SELECT variable, text,
+    row_number() OVER (PARTITION BY variable ORDER BY {{ names | join(" ASC NULLS LAST, ") }} ASC NULLS LAST) AS code,
+    count(text) OVER (PARTITION BY variable) AS categories
+  FROM written
 )
-WHERE code <= {{ limit + 1 }}
+WHERE code <= {{ limit + 1 }} OR text IS NULL

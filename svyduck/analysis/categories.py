@@ -132,17 +132,15 @@ def find_categories(
         table = dataset.session.fetch(
             render("categories", rows=rows, names=[*unknown], limit=limit)
         )
-        is_complete = not table["variable"].null_count()
         for name, j in unknown.items():
-            own = table.filter(variable=name).sort("code")
-            listed[j] = _as_categories(variables[j], own, is_complete)
+            listed[j] = _as_categories(variables[j], table.filter(variable=name).sort("code"))
             if listed[j].count <= limit:
                 memory.keep(listed[j], stamps, *subjects[j])
     return listed
 
 
-def _as_categories(variable: Variable, table: pl.DataFrame, is_complete: bool) -> Categories:
-    texts = table["text"].to_list()
+def _as_categories(variable: Variable, table: pl.DataFrame) -> Categories:
+    texts, is_complete = table["text"].drop_nulls().to_list(), not table["text"].null_count()
     if variable.traits.order:
         places = {number: place for place, number in enumerate(variable.traits.order)}
         texts.sort(key=lambda text: places.get(float(text), len(places)))

@@ -337,6 +337,17 @@ def test_far_origins_gaps_and_queries(spark):
         assert_frame_equal(found, wanted)
 
 
+@pytest.mark.parametrize("sets", ["(s), (i), (b)", "(s, i, b)"])
+def test_a_grouping_set_is_told_from_a_missing_value(spark, sets):
+    flags = "GROUPING(b) + 2 * GROUPING(s) AS flags, s IS NULL AS is_missing, count(*) AS n"
+    sql = f"SELECT {flags} FROM t GROUP BY GROUPING SETS ({sets})"
+    found, wanted = (
+        sd.Design(sd.query(sql, t=rows), weight="n").total("1", by=["flags", "is_missing"]).table
+        for rows in (on_spark(spark, VALUES), VALUES)
+    )
+    assert_frame_equal(found, wanted)
+
+
 def test_a_filter_on_a_window_is_not_dropped(spark):
     rows = sd.query("SELECT sum(id) FILTER (WHERE id > 3) OVER () AS y FROM t", t=spark.range(6))
     with pytest.raises(sd.SvyduckError, match="window function"):

@@ -83,17 +83,19 @@ def _get(node: Json, *children: Query) -> Query:
 
 
 def _aggregate(node: Json, child: Query) -> Query:
-    if node.get("grouping_functions"):
-        raise untranslatable("GROUPING()")
+    asked = node.get("grouping_functions") or []
+    if any(len(places) != 1 for places in asked):
+        raise untranslatable("GROUPING() of several columns")
     # Spark would take a constant for a column's number, so the keys become columns first.
     keys = _each(node, "groups", child)
     keyed, sums = _over(child, [*child.columns(), *keys]), _each(node, "expressions", child)
     keys, sets = keyed.columns()[child.width :], node.get("grouping_sets") or []
     grouping = f"GROUP BY {', '.join(keys)}" if keys else ""
-    if sets[1:]:
+    if sets[1:] or asked:
         listed = (f"({', '.join(keys[k] for k in listed)})" for listed in sets)
         grouping = f"GROUP BY GROUPING SETS ({', '.join(listed)})"
-    return _select([*keys, *sums] or ["count(*)"], f"FROM ({keyed.sql}) {grouping}")
+    flags = [f"CAST(grouping({keys[place]}) AS BIGINT)" for [place] in asked]
+    return _select([*keys, *sums, *flags] or ["count(*)"], f"FROM ({keyed.sql}) {grouping}")
 
 
 def _join(node: Json, left: Query, right: Query) -> Query:
