@@ -6,10 +6,10 @@ WITH scanned AS {{ "MATERIALIZED " if groupings[1:] }}(
   SELECT {{ columns | named | join(",\n    ") }}
   FROM {{ rows }}
 )
-{% for start, sums in groupings %}
-SELECT {{ sums | length }} * CAST(coalesce(cell{{ loop.index0 }}, 0) AS BIGINT) + unnest(range({{ start }}, {{ start + sums | length }})) AS entry,
-  unnest([{% for place in sums %}coalesce({{ sum }}(term{{ place }}), 0){{ ", " if not loop.last }}{% endfor %}]) AS total
+{% for key, start, sums in groupings %}
+SELECT {{ sums | length }} * CAST(coalesce({{ key }}, 0) AS BIGINT) + unnest(range({{ start }}, {{ start + sums | length }})) AS entry,
+  coalesce(unnest([{% for place in sums %}{{ sum }}(term{{ place }}){{ ", " if not loop.last }}{% endfor %}]), 0) AS total
 FROM scanned
-GROUP BY cell{{ loop.index0 }}
+GROUP BY {{ key }}
 {{ "UNION ALL" if not loop.last }}
 {% endfor %}

@@ -35,10 +35,12 @@ def array(items: Iterable[str]) -> str:
 
 
 def doubles(values: Sequence[float]) -> str:
-    """A long list is read many times faster as one string."""
-    if len(values) <= 200:
-        return array(map(double, values))
-    return f"CAST('{array(map(repr, values))}' AS DOUBLE[])"
+    return number_list(values, "DOUBLE")
+
+
+def number_list(values: Sequence[float], sql_type: str) -> str:
+    """A list is planned many times faster as one string than as an expression for each number."""
+    return f"CAST('{array(map(str, values))}' AS {sql_type}[])"
 
 
 def as_decimal(text: str) -> Decimal | None:

@@ -43,15 +43,17 @@ class Centring:
             share = "1" if j == k else look_up(self.mixing[:, j, k], self.group)
             return product(share, f"centred{k}")
 
-        centred = {
-            f"centred{j}": f"{product(*numbers)} - {look_up(self.means[:, j], self.group)}"
+        centred = [
+            f"{product(*numbers)} - {look_up(self.means[:, j], self.group)}"
             for j, numbers in enumerate(self.products)
-        }
+        ]
+        if (self.mixing == np.eye(len(centred))).all():
+            return [{f"z{j}": sql for j, sql in enumerate(centred)}]
         mixed = {
             f"z{j}": balanced_sum([term(j, int(k)) for k in np.flatnonzero(row)])
             for j, row in enumerate(np.abs(self.mixing).max(axis=0))
         }
-        return [centred, mixed]
+        return [{f"centred{j}": sql for j, sql in enumerate(centred)}, mixed]
 
     def blocks(self, columns: Sequence[ModelColumn]) -> list[Block]:
         """Those that Z needs, so as to span these columns."""

@@ -90,9 +90,9 @@ class LinearPredictor:
         return np.asarray(theta @ self.to_vector.T + self.fixed)
 
     def layers(self, theta: Array, row_count: int) -> list[dict[str, str]]:
-        dot = f"{self.name}_dot"
+        dot = f"{self.name}_dot" if self.has_offset else self.name
         layers = self.vector.dot_layers(self.coefficients(theta), dot, row_count)
-        return [*layers, {self.name: f"{dot} + offsets" if self.has_offset else dot}]
+        return [*layers, {self.name: f"{dot} + offsets"}] if self.has_offset else layers
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from svyduck.engines.session import Session
-from svyduck.engines.templates import aggregate
+from svyduck.engines.templates import aggregate, select
 from svyduck.totals.vector import Factor
 
 
@@ -36,9 +36,13 @@ Ranges = tuple[dict[str, ValueRange], float, int]
 def find_ranges(
     session: Session, rows: str, columns: list[str], *, with_spreads: bool = False
 ) -> Ranges:
-    wanted = _range_sums(columns)
-    for j, sql in enumerate(columns if with_spreads else []):
-        wanted[f"square{j}"] = f"sum(w * {sql} * {sql}) / sum(w)"
+    names = [f"measured{j}" for j in range(len(columns))]
+    values = dict(zip(names, columns, strict=True)) | {"w": "w"}
+    # Each is used several times, and try() takes it out of a Parquet file's dictionary once.
+    rows = select(select(rows, values), {name: f"try({name})" for name in values})
+    wanted = _range_sums(names)
+    for j, name in enumerate(names if with_spreads else []):
+        wanted[f"square{j}"] = f"sum(w * {name} * {name}) / sum(w)"
     return _as_ranges(session.fetch(aggregate(rows, wanted)).row(0, named=True), columns)
 
 

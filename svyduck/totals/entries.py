@@ -4,8 +4,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, layered, render, union_all
 from svyduck.totals.vector import (
@@ -16,7 +14,6 @@ from svyduck.totals.vector import (
     cell_sql,
     entry_sql,
     in_a_cell,
-    look_up,
     only_where,
     product,
 )
@@ -127,13 +124,9 @@ def _expand(block: Block, values: RowValues) -> list[str]:
     if not block.factors:
         return [value]
     cell = cell_sql(block.factors)
-    if (
-        len(block.factors) == 1
-        and block.factors[0].from_dictionary
-        and block.size <= _MOST_INDICATORS
-    ):
-        return [product(value, look_up(row, block.factors)) for row in np.eye(block.size)]
-    return [product(value, f"CAST({cell} = {code + 1} AS DOUBLE)") for code in range(block.size)]
+    # A cast that cannot fail is made once for each value of a Parquet file's dictionary.
+    indicators = (f"TRY_CAST({cell} = {code + 1} AS DOUBLE)" for code in range(block.size))
+    return [product(value, indicator) for indicator in indicators]
 
 
 def _unpivot(rows: str, keys: list[str], placed: dict[str, str]) -> str:

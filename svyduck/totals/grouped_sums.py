@@ -11,8 +11,9 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, layered
 from svyduck.inference.arrays import Array, Integers
 from svyduck.totals.rollups import plan_scans, rolled_up_scan
+from svyduck.totals.scan_entries import LacksCodes
 from svyduck.totals.shared_scan import shared_scan
-from svyduck.totals.vector import Factor, Factors, Found, Sum, cell_count, cells_within, union
+from svyduck.totals.vector import Factor, Factors, Found, Sum, union
 
 # Planning a statement takes time in the square of its sums.
 _MOST_SUMS = 600
@@ -23,15 +24,25 @@ def grouped_sums(
 ) -> Found:
     function = "fsum" if compensated else "sum"
     factors = union(*(margin for margin, _ in wanted))
-    # Should a factor lack codes unexpectedly, the sums are taken again with room for that in all.
-    for gappy in ([factor for factor in factors if factor.may_be_missing], factors):
-        layer, padded = _with_room(gappy)
-        margins = {margin: tuple(padded.get(f, f) for f in margin) for margin, _ in wanted}
-        asked = [(margins[margin], value) for margin, value in wanted]
-        found = _scanned(session, layered(rows, [layer]), row_count, asked, function)
-        if found is not None:
-            break
-    assert found is not None
+    expected = [factor for factor in factors if factor.may_be_missing]
+    try:
+        return _with_gaps_in(expected, session, rows, row_count, wanted, function)
+    except LacksCodes:
+        return _with_gaps_in(factors, session, rows, row_count, wanted, function)
+
+
+def _with_gaps_in(
+    gappy: Iterable[Factor],
+    session: Session,
+    rows: str,
+    row_count: int,
+    wanted: list[Sum],
+    function: str,
+) -> Found:
+    layer, padded = _with_room(gappy)
+    margins = {margin: tuple(padded.get(f, f) for f in margin) for margin, _ in wanted}
+    asked = [(margins[margin], value) for margin, value in wanted]
+    found = _scanned(session, layered(rows, [layer]), row_count, asked, function)
     return {
         (margin, value): _with_codes(margin, margins[margin], *found[margins[margin], value])
         for margin, value in wanted
@@ -54,18 +65,16 @@ def _with_codes(
     """From the cells of `padded` to the margin's own, without the rows that lack a code."""
     if margin == padded:
         return cells, sums
-    own, is_known = np.zeros_like(cells), np.ones(len(cells), dtype=bool)
-    for place, factor in enumerate(margin):
-        codes = cells_within((padded[place],), padded, cells)
-        own += codes * cell_count(margin[:place])
-        is_known &= codes < factor.size
-    return own[is_known], sums[is_known]
+    codes = np.array(np.unravel_index(cells, [factor.size for factor in padded], order="F"))
+    sizes = [factor.size for factor in margin]
+    is_known = (sizes > codes.T).all(axis=1)
+    own = np.ravel_multi_index(tuple(codes[:, is_known]), sizes, order="F")
+    return own, sums[is_known]
 
 
 def _scanned(
     session: Session, rows: str, row_count: int, wanted: list[Sum], function: str
-) -> Found | None:
-    """None if some row may have been left out of a margin for lack of another factor's code."""
+) -> Found:
     sums: Found = {}
     for together in [wanted] if session.shares_work else plan_scans(wanted, row_count):
         by_value: dict[str, list[Factors]] = {}
@@ -74,15 +83,13 @@ def _scanned(
         listed = list(by_value.items())
         for start in range(0, len(listed), _MOST_SUMS):
             part = dict(listed[start : start + _MOST_SUMS])
-            if (found := _scan(session, rows, row_count, part, function)) is None:
-                return None
-            sums |= found
+            sums |= _scan(session, rows, row_count, part, function)
     return sums
 
 
 def _scan(
     session: Session, rows: str, row_count: int, by_value: dict[str, list[Factors]], function: str
-) -> Found | None:
+) -> Found:
     if not any(any(margins) for margins in by_value.values()):
         return _overall(session, rows, list(by_value), function)
     if session.shares_work:

@@ -30,7 +30,6 @@ _PER_FETCHED, _PER_PLANNED = 200, 500_000
 _WELL_SPREAD = 16
 
 
-@lru_cache(maxsize=32)
 def plan_groupings(
     sizes: tuple[int, ...], wanted: tuple[tuple[Places, ...], ...], row_count: int, runs: int = 1
 ) -> Groupings:
@@ -38,12 +37,16 @@ def plan_groupings(
 
     Only one cell in `runs` is in use at a time.
     """
+    return min(_candidates(sizes, wanted), key=lambda plan: _cost(sizes, plan, row_count, runs))
+
+
+@lru_cache(maxsize=32)
+def _candidates(sizes: tuple[int, ...], wanted: tuple[tuple[Places, ...], ...]) -> list[Groupings]:
     whole = math.prod(sizes)
     budgets = dict.fromkeys(min(budget, whole) for budget in _CELL_BUDGETS)
     plans = [_plan(sizes, wanted, budget) for budget in budgets]
     most = max(_MOST_FETCHED, _sums_held(sizes, plans[0]))
-    plans = [plan for plan in plans if _sums_held(sizes, plan) <= most]
-    return min(plans, key=lambda plan: _cost(sizes, plan, row_count, runs))
+    return [plan for plan in plans if _sums_held(sizes, plan) <= most]
 
 
 def _sums_held(sizes: tuple[int, ...], plan: Groupings) -> int:
@@ -61,9 +64,7 @@ def _cost(sizes: tuple[int, ...], plan: Groupings, row_count: int, runs: int) ->
 
 def _plan(sizes: tuple[int, ...], wanted: tuple[tuple[Places, ...], ...], budget: int) -> Groupings:
     every = dict.fromkeys(margin for margins in wanted for margin in margins if margin)
-    largest_first = sorted(every, key=lambda margin: -_cells(sizes, margin))
-    groupings = _cover(sizes, _members(largest_first, len(sizes)), budget)
-    groupings.sort(key=lambda grouping: _cells(sizes, grouping))
+    groupings = _cover(sizes, tuple(every), budget)
     homes = {margins: _homes(margins, groupings, len(sizes)) for margins in set(wanted)}
     overall = ((),)
     if wanted.count(overall) * _cells(sizes, groupings[0]) > _MOST_CACHED // 2:
@@ -77,11 +78,15 @@ def _plan(sizes: tuple[int, ...], wanted: tuple[tuple[Places, ...], ...], budget
     return plan
 
 
-def _cover(sizes: tuple[int, ...], margins: Mask, budget: int) -> list[Places]:
-    """Sets of factors such that each margin lies within one. Only a margin may pass the budget.
+@lru_cache(maxsize=64)
+def _cover(sizes: tuple[int, ...], wanted: tuple[Places, ...], budget: int) -> list[Places]:
+    """Sets of factors, smallest first, such that each wanted margin lies within one.
 
     Each starts from a margin, and adds the factor that completes the most others for its size.
+    Only a margin itself may have more cells than the budget.
     """
+    largest_first = sorted(wanted, key=lambda margin: -_cells(sizes, margin))
+    margins = _members(largest_first, len(sizes))
     groupings, counts = [], np.array(sizes, dtype=float)
     while len(margins):
         chosen = margins[0].copy()
@@ -95,7 +100,7 @@ def _cover(sizes: tuple[int, ...], margins: Mask, budget: int) -> list[Places]:
             lacking -= margins[:, gains.argmax()]
         groupings.append(tuple(np.flatnonzero(chosen).tolist()))
         margins = margins[lacking > 0]
-    return groupings
+    return sorted(groupings, key=lambda grouping: _cells(sizes, grouping))
 
 
 def _homes(

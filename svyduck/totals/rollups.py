@@ -4,12 +4,10 @@ It sums them into fine cells, in as few scans as pay, and the cells into margins
 """
 
 from collections.abc import Iterable
-from itertools import accumulate
-
-import numpy as np
 
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render
+from svyduck.totals.scan_entries import LacksCodes, could_lose_rows, first_entries, split_entries
 from svyduck.totals.vector import Factor, Factors, Found, Sum, cell_count, cell_sql, union
 
 # Past this a hash table leaves the cache, and a second scan is cheaper than a finer grouping.
@@ -38,11 +36,8 @@ def plan_scans(wanted: list[Sum], row_count: int) -> list[list[Sum]]:
 
 def rolled_up_scan(
     session: Session, rows: str, by_value: dict[str, list[Factors]], function: str
-) -> Found | None:
-    """Each value's sums in its margins, of which at least one has a factor.
-
-    None if a row lacks a code, unless no margin could lose it by that.
-    """
+) -> Found:
+    """Each value's sums in its margins, of which at least one has a factor."""
     values = list(by_value)
     wanted = [(margin, j) for j, margins in enumerate(by_value.values()) for margin in margins]
     factors = union(*(margin for margin, _ in wanted))
@@ -50,23 +45,19 @@ def rolled_up_scan(
         factor.column: f"(cell - 1) // {cell_count(factors[:k])} % {factor.size} + 1"
         for k, factor in enumerate(factors)
     }
-    starts = [0, *accumulate(cell_count(margin) for margin, _ in wanted)][:-1]
+    starts = first_entries([cell_count(margin) for margin, _ in wanted])
     entries = [
         (f"{start - 1} + CAST({cell_sql(_as_computed(margin))} AS BIGINT)", j)
         for start, (margin, j) in zip(starts, wanted, strict=True)
     ]
-    if any(0 < len(margin) < len(factors) for margin, _ in wanted):
+    if could_lose_rows(factors, (margin for margin, _ in wanted)):
         entries.append(("CASE WHEN cell IS NULL THEN CAST(-1 AS BIGINT) END", 0))
     parts = {"cell": cell_sql(factors), "codes": codes, "values": values, "entries": entries}
     table = session.numbers(render("margins", rows=rows, sum=function, **parts))
     if (table["entry"] < 0).any():
-        return None
-    order = np.argsort(table["entry"])
-    by_sum = np.split(order, np.searchsorted(table["entry"][order], starts[1:]))
-    return {
-        (margin, values[j]): (table["entry"][own].astype(int) - start, table["total"][own])
-        for (margin, j), start, own in zip(wanted, starts, by_sum, strict=True)
-    }
+        raise LacksCodes
+    sums = [(margin, values[j]) for margin, j in wanted]
+    return dict(zip(sums, split_entries(table, starts), strict=True))
 
 
 def _as_computed(factors: Factors) -> Factors:

@@ -1,7 +1,8 @@
 """Sums by several groupings from one scan, for an engine that can share it between them."""
 
 from collections.abc import Iterator
-from itertools import accumulate
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,16 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import render
 from svyduck.inference.arrays import Array, Integers
 from svyduck.totals.groupings import plan_groupings
-from svyduck.totals.vector import Factors, Found, cell_count, cell_sql, cells_within, union
+from svyduck.totals.scan_entries import LacksCodes, could_lose_rows, first_entries, split_entries
+from svyduck.totals.vector import (
+    MANY_ROWS,
+    Factors,
+    Found,
+    cell_count,
+    cell_sql,
+    cells_within,
+    union,
+)
 
 _Grouping = tuple[Factors, dict[int, list[Factors]]]
 """Its factors, and for the place of each value that it sums, the margins that it gives."""
@@ -17,31 +27,30 @@ _Grouping = tuple[Factors, dict[int, list[Factors]]]
 
 def shared_scan(
     session: Session, rows: str, row_count: int, by_value: dict[str, list[Factors]], function: str
-) -> Found | None:
-    """Each value's sums in its margins, of which at least one has a factor.
-
-    None if a row lacks a code, unless no margin could lose it by that.
-    """
+) -> Found:
+    """Each value's sums in its margins, of which at least one has a factor."""
     values, groupings = list(by_value), _groupings(list(by_value.values()), row_count)
-    lengths = [(cell_count(factors) + 1) * len(sums) for factors, sums in groupings]
-    starts = [0, *accumulate(lengths)][:-1]
-    columns = {f"cell{k}": _key(factors, row_count) for k, (factors, _) in enumerate(groupings)}
+    starts = first_entries([(cell_count(factors) + 1) * len(sums) for factors, sums in groupings])
+    columns = {f"cell{k}": _cell(factors, row_count) for k, (factors, _) in enumerate(groupings)}
     columns |= {f"term{j}": f"CAST({value} AS DOUBLE)" for j, value in enumerate(values)}
-    parts = [(start, list(sums)) for start, (_, sums) in zip(starts, groupings, strict=True)]
+    parts = [
+        (_key(f"cell{k}", cell_count(factors), row_count), starts[k], list(sums))
+        for k, (factors, sums) in enumerate(groupings)
+    ]
     sql = render("shared_scan", rows=rows, columns=columns, groupings=parts, sum=function)
-    table = session.numbers(sql)
 
-    order = np.argsort(table["entry"])
-    by_grouping = np.split(order, np.searchsorted(table["entry"][order], starts[1:]))
     found: Found = {}
-    for grouping, start, own in zip(groupings, starts, by_grouping, strict=True):
-        by_cell = own.reshape(-1, len(grouping[1]))
-        cells = (table["entry"][by_cell[:, 0]].astype(int) - start) // len(grouping[1]) - 1
-        if (cells < 0).any() and _has_coarser_margins(grouping):
-            return None
+    summed = split_entries(session.numbers(sql), starts)
+    for grouping, (entries, totals) in zip(groupings, summed, strict=True):
+        factors, sums = grouping
+        cells = entries[:: len(sums)] // len(sums) - 1
+        if (cells < 0).any() and could_lose_rows(factors, chain(*sums.values())):
+            raise LacksCodes
         with np.errstate(invalid="ignore", over="ignore"):  # a trial step may leave the range
-            for margin, place, sums in _rolled_up(grouping, cells, table["total"][by_cell.T]):
-                found[margin, values[place]] = sums
+            for margin, place, rolled_up in _rolled_up(
+                grouping, cells, totals.reshape(-1, len(sums)).T
+            ):
+                found[margin, values[place]] = rolled_up
     return found
 
 
@@ -64,18 +73,19 @@ def _groupings(wanted: list[list[Factors]], row_count: int) -> list[_Grouping]:
     ]
 
 
-def _has_coarser_margins(grouping: _Grouping) -> bool:
-    factors, sums = grouping
-    return any(0 < len(margin) < len(factors) for margins in sums.values() for margin in margins)
+def _cell(factors: Factors, row_count: int) -> str:
+    """Few rows are stored, and have no dictionary that would repay a list for each factor."""
+    if row_count < MANY_ROWS:
+        factors = tuple(replace(factor, from_dictionary=False) for factor in factors)
+    return cell_sql(factors)
 
 
-def _key(factors: Factors, row_count: int) -> str:
-    cell, count = cell_sql(factors), cell_count(factors)
+def _key(cell: str, count: int, row_count: int) -> str:
     if 8 * count > row_count:
         # DuckDB would clear an array for all the cells, which is wasted here. It hashes a DOUBLE.
         return f"CAST({cell} AS DOUBLE)"
     # The remainder changes nothing, but shows the engine that it can index an array.
-    return f"{cell} % {count + 1}" if any(factor.from_dictionary for factor in factors) else cell
+    return f"{cell} % {count + 1}"
 
 
 def _rolled_up(

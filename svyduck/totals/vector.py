@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from svyduck.engines.templates import Lookup
-from svyduck.expressions.quoting import array, balanced_sum, double, doubles
+from svyduck.expressions.quoting import balanced_sum, double, doubles, number_list
 from svyduck.inference.arrays import Array, Integers
 
 REPLICATE = "replicate"
@@ -74,8 +74,8 @@ def _offsets(factors: Factors, width: str) -> Iterator[str]:
     for place, factor in enumerate(factors):
         first, stride = (0 if place else 1), cell_count(factors[:place])
         if factor.from_dictionary:
-            offsets = array([*(str(first + stride * code) for code in range(factor.size)), "0"])
-            yield f"CAST({offsets} AS {width}[])[{factor.column}]"
+            offsets = [first + stride * code for code in range(factor.size)]
+            yield f"{number_list([*offsets, 0], width)}[{factor.column}]"
         else:
             yield f"({first} + {stride} * (CAST({factor.column} AS {width}) - 1))"
 
