@@ -40,16 +40,16 @@ class Subsample:
         """A table of `w`, the columns, and the keys of the rows' units."""
         session = self.sample.session
         # The numbers are cheaper to hash than all the columns, and usually tell the rows apart.
-        hashed = [*self.sample.units[0].keys, *self.numbers]
+        drawn = self._drawn(list(self.numbers), 1)
         # To keep the files' order, DuckDB would set memory aside for each of their row groups.
-        table = session.store("pilot", f"SELECT * FROM {self._drawn(hashed, 1)} ORDER BY ticket")
+        table = session.store("pilot", f"SELECT * FROM {drawn} ORDER BY ticket")
         counts = {"drawn": "count(*)", "apart": "count(DISTINCT ticket)"}
         count, apart = session.fetch(aggregate(table, counts)).row(0)
         if apart * _MOST_ALIKE >= max(count, self.size):
             return table
 
         # Whole rows repeat too where copies of a sample are stacked, and more are then drawn.
-        whole_row = f"hash({', '.join(['ticket', *self.columns, ANY_HASH])})"
+        whole_row = f"hash({', '.join(['ticket', *self._every, ANY_HASH])})"
         different = session.fetch(aggregate(table, {"rows": f"count(DISTINCT {whole_row})"})).item()
         session.drop(table)
         drawn = self._drawn(self._every, count / different if count else 1)
@@ -74,7 +74,8 @@ class Subsample:
         values = ", ".join(["w", *hashed, ANY_HASH])
         ticket = f"CAST(hash({values}) & {_TICKETS - 1} AS INTEGER)"
         share = self.size * copies / self.sample.summary.n
-        chance = f"{double(self.size * copies / self.total_weight)} * abs(w) * {self._prominence()}"
+        size = "abs(w)" if self.sample.summary.negative_weights else "w"
+        chance = f"{double(self.size * copies / self.total_weight)} * {size} * {self._prominence()}"
         kept = {name: name for name in self._every} | {"ticket": ticket}
         kept["drawn_w"] = f"w * {double(share)} / least({chance}, 1e0)"
         drawn = select(self.sample.rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")

@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import polars as pl
+import pyreadstat
 import pytest
 from dense import Level
 from polars.testing import assert_frame_equal
@@ -143,7 +144,7 @@ def test_long_tails_do_not_spoil_the_accuracy(tmp_path, seed):
 
 def test_a_lucky_first_step_does_not_end_the_search_early(tmp_path, monkeypatch):
     """This draw carries the Hessian well over the first step, but not over the next."""
-    monkeypatch.setattr(subsample, "ANY_HASH", "15")
+    monkeypatch.setattr(subsample, "ANY_HASH", "86")
     frame = sample().with_columns(income=pl.col("income") ** 2 / 5)
     fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(TERMS)}", family="binomial")
     truth = truth_of(frame, "event", TERMS, "binomial", "logit")
@@ -229,6 +230,37 @@ def test_repeated_rows_still_give_a_subsample_that_is_large_enough(tmp_path):
     once = sd.Design(frame.head(ROWS // 7), strata="stratum", psu="psu", weight="w")
     wanted = once.glm("event ~ x + group", family="binomial").table
     assert_frame_equal(fit.table["estimate", "se"], wanted["estimate", "se"], rel_tol=1e-5)
+
+
+def test_rows_that_only_their_categories_tell_apart(tmp_path):
+    random, sizes = np.random.default_rng(1), {"state": 40, "work": 30, "age": 20}
+    codes = {name: random.integers(10, 10 + size, ROWS).astype(str) for name, size in sizes.items()}
+    frame, terms = sample().with_columns(w=1.0, **codes), ["group", "side", *sizes]
+    fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(terms)}", family="binomial")
+    assert_as_the_manual_states(fit, frame, truth_of(frame, "event", terms, "binomial", "logit"))
+    assert sum("ticket" in sql and "read_parquet" in sql for sql in fit.sql) == 2
+
+
+def test_a_few_negative_weights(tmp_path):
+    frame = sample().with_columns(w=pl.col("w") * pl.when(pl.col("x") > 3.3).then(-1).otherwise(1))
+    with pytest.warns(UserWarning, match="negative"):
+        fit = design_of(frame, tmp_path).glm("event ~ x + group", family="binomial")
+    truth = truth_of(frame, "event", ["x", "group"], "binomial", "logit")
+    assert_as_the_manual_states(fit, frame, truth)
+
+
+def test_a_stata_file_with_labels_and_gaps(tmp_path):
+    frame = sample().with_columns(side=pl.when(pl.col("income") < 20).then("side"))
+    coded = frame.with_columns(pl.col("side").replace_strict({"left": 1.0, "right": 2.0}))
+    labels = {"side": {1: "left", 2: "right"}}
+    coded = coded.select("stratum", "psu", "w", "event", *TERMS).to_pandas()
+    pyreadstat.write_dta(coded, tmp_path / "a.dta", variable_value_labels=labels)
+    source = sd.read(tmp_path / "a.dta", labels=True)
+    design = sd.Design(source, strata="stratum", psu="psu", weight="w")
+    fit = design.glm(f"event ~ {' + '.join(TERMS)}", family="binomial")
+    frame = sample().with_columns(w=pl.col("w") * frame["side"].is_not_null())
+    assert_as_the_manual_states(fit, frame, truth_of(frame, "event", TERMS, "binomial", "logit"))
+    assert fit.table["n"][0] == (frame["w"] > 0).sum() and not is_copied(fit)
 
 
 def test_few_combinations_are_summed_once(tmp_path):
