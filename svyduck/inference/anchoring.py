@@ -123,10 +123,9 @@ def approach(
         if step is None or not (gain := float(here.score @ step)) < least_gain:
             break
         best, least_gain, size = Approach(theta), gain, whole.movement(step)
-        if size < _NEGLIGIBLE_MOVEMENT and earlier:
-            return Approach(theta, Optimum(theta + step, here.deviance - gain, here.information))
         if size < _NEGLIGIBLE_MOVEMENT:
-            break
+            optimum = Optimum(theta + step, here.deviance - gain, here.information)
+            return Approach(theta, optimum if earlier else None)  # the first has no deviance
         if near is None or whole.movement(near.theta - theta) > _LARGEST_SHIFT:
             near = Evaluated(theta, subsample.evaluate(theta, "observed"))
         level = here if earlier else replace(here, deviance=near.evaluation.deviance)
