@@ -12,7 +12,6 @@ from typing import Any
 
 import duckdb
 import polars as pl
-import pyarrow
 
 from svyduck.engines.scratch import ScratchFolder
 from svyduck.engines.templates import compile_usual
@@ -115,4 +114,5 @@ def _open(memory_limit: str | None, threads: int | None, spill: str) -> Any:
 def _warm_up() -> None:
     """What is slow on its first use, for a moment when Python would otherwise be waiting."""
     compile_usual()
-    pl.DataFrame(pyarrow.table({"text": ["a"]})).filter(text="a").sort("text")
+    fetched = pl.DataFrame({"text": ["a"]}).to_arrow()  # Arrow's own table() would import pandas
+    pl.DataFrame(fetched).filter(text="a").sort("text")

@@ -135,3 +135,16 @@ def test_a_full_disk_is_called_that(tmp_path):
     assert "temporary folder" in converting and "is full" in converting
     assert writing.startswith("w.parquet cannot be written: the disk is full")
     assert {path.name for path in tmp_path.iterdir()} == {"a.csv", "a.parquet"}
+
+
+def test_a_first_fit_does_not_wait_for_pandas_to_load(tmp_path):
+    duckdb.sql(ROWS).write_parquet(str(tmp_path / "a.parquet"))
+    done = python(
+        """
+        import sys
+        sd.Design("a.parquet", psu="k", weight="1").glm("Y ~ g")
+        print("pandas" in sys.modules)
+        """,
+        tmp_path,
+    )
+    assert done.stdout.split() == ["False"]
