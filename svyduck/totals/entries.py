@@ -124,8 +124,9 @@ def _expand(block: Block, values: RowValues) -> list[str]:
     if not block.factors:
         return [value]
     cell = cell_sql(block.factors)
-    # A cast that cannot fail is made once for each value of a Parquet file's dictionary.
-    indicators = (f"TRY_CAST({cell} = {code + 1} AS DOUBLE)" for code in range(block.size))
+    # A cast that cannot fail is made once for each value of a dictionary. Otherwise it is slower.
+    cast = "TRY_CAST" if len(block.factors) == 1 and block.factors[0].from_dictionary else "CAST"
+    indicators = (f"{cast}({cell} = {code + 1} AS DOUBLE)" for code in range(block.size))
     return [product(value, indicator) for indicator in indicators]
 
 

@@ -34,7 +34,7 @@ def shared_scan(
     columns = {f"cell{k}": _cell(factors, row_count) for k, (factors, _) in enumerate(groupings)}
     columns |= {f"term{j}": f"CAST({value} AS DOUBLE)" for j, value in enumerate(values)}
     parts = [
-        (_key(f"cell{k}", cell_count(factors), row_count), starts[k], list(sums))
+        (_key(f"cell{k}", factors, row_count), starts[k], list(sums))
         for k, (factors, sums) in enumerate(groupings)
     ]
     sql = render("shared_scan", rows=rows, columns=columns, groupings=parts, sum=function)
@@ -46,10 +46,9 @@ def shared_scan(
         cells = entries[:: len(sums)] // len(sums) - 1
         if (cells < 0).any() and could_lose_rows(factors, chain(*sums.values())):
             raise LacksCodes
+        by_value_and_cell = totals.reshape(-1, len(sums)).T
         with np.errstate(invalid="ignore", over="ignore"):  # a trial step may leave the range
-            for margin, place, rolled_up in _rolled_up(
-                grouping, cells, totals.reshape(-1, len(sums)).T
-            ):
+            for margin, place, rolled_up in _rolled_up(grouping, cells, by_value_and_cell):
                 found[margin, values[place]] = rolled_up
     return found
 
@@ -80,12 +79,13 @@ def _cell(factors: Factors, row_count: int) -> str:
     return cell_sql(factors)
 
 
-def _key(cell: str, count: int, row_count: int) -> str:
+def _key(cell: str, factors: Factors, row_count: int) -> str:
+    count = cell_count(factors)
     if 8 * count > row_count:
         # DuckDB would clear an array for all the cells, which is wasted here. It hashes a DOUBLE.
         return f"CAST({cell} AS DOUBLE)"
     # The remainder changes nothing, but shows the engine that it can index an array.
-    return f"{cell} % {count + 1}"
+    return f"{cell} % {count + 1}" if any(factor.from_dictionary for factor in factors) else cell
 
 
 def _rolled_up(
