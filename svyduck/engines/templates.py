@@ -31,7 +31,7 @@ _ENVIRONMENT = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
     auto_reload=False,
-    bytecode_cache=TemplateCache(),
+    bytecode_cache=TemplateCache(__file__),
 )
 _ENVIRONMENT.globals.update(ROW_ID=ROW_ID, ANY_HASH=ANY_HASH, ROWS_FIRST=ROWS_FIRST)
 _ENVIRONMENT.filters["named"] = _named
