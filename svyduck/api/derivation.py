@@ -11,6 +11,8 @@ from typing import Any, Self, TypeVar
 import polars as pl
 
 from svyduck.analysis.base import Analysis, Result
+from svyduck.analysis.estimate import Estimator
+from svyduck.analysis.estimation import Estimation
 from svyduck.analysis.looking import Look
 from svyduck.analysis.run import Request, run, run_pooled
 from svyduck.api.assigning import check_names, with_variables
@@ -26,6 +28,7 @@ from svyduck.engines.spark.session import is_spark_frame
 from svyduck.errors import DesignError, ExpressionError, SvyduckError, as_list, listing
 from svyduck.estimators.final_weights import FinalWeights
 from svyduck.expressions.derivations import Assign, Where, assignments_in, conditions_in
+from svyduck.results.estimates import Estimates
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.memory import Memory
 from svyduck.sources.query import as_source
@@ -297,6 +300,11 @@ class DesignBuilder:
     def _run(self, analysis: Analysis[Any, Result]) -> Result:
         result: Result = self._runner(self._specs, analysis)
         return result
+
+    def _estimates(
+        self, estimator: Estimator, by: Variables | None, confidence: float
+    ) -> Estimates:
+        return self._run(Estimation(estimator, as_list(by, "by"), confidence))
 
     def _look(self, work: Callable[[Dataset], Result]) -> Result:
         """At the first imputation, if there are several."""
