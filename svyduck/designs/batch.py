@@ -19,6 +19,7 @@ from svyduck.totals.vector import (
     ReplicateLookup,
     RowValues,
     RowVector,
+    bounded,
     cell_sql,
     product,
     union,
@@ -95,7 +96,7 @@ class Batch:
         factors = union(*(block.factors for block in scores.vector.blocks))
         columns = {REPLICATE, *(name for layer in later for name in layer)}
         if factors[1:] and all(f.from_dictionary and f.column not in columns for f in factors):
-            common.append({"common_cell": cell_sql(factors)})
+            common.append({"common_cell": bounded(cell_sql(factors), factors)})
             by = replace(by, follows=(factors, "common_cell"))
         term = product(f"({self.weight})", scores.multiplier)
         if scores.valid != "TRUE":

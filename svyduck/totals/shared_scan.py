@@ -15,6 +15,7 @@ from svyduck.totals.vector import (
     MANY_ROWS,
     Factors,
     Found,
+    bounded,
     cell_count,
     cell_sql,
     cells_within,
@@ -84,8 +85,7 @@ def _key(cell: str, factors: Factors, row_count: int) -> str:
     if 8 * count > row_count:
         # DuckDB would clear an array for all the cells, which is wasted here. It hashes a DOUBLE.
         return f"CAST({cell} AS DOUBLE)"
-    # The remainder changes nothing, but shows the engine that it can index an array.
-    return f"{cell} % {count + 1}" if any(factor.from_dictionary for factor in factors) else cell
+    return bounded(cell, factors)
 
 
 def _rolled_up(

@@ -61,13 +61,27 @@ def cell_sql(factors: Factors) -> str:
     if len(factors) < 2:
         return factors[0].column if factors else "1"
     width = "INTEGER" if cell_count(factors) < 2**31 else "BIGINT"
-    *others, last = factors
-    if last.follows and list(last.follows[0]) == others:
-        factors = Factor(last.follows[1], cell_count(factors[:-1])), last
+    factors = _as_columns(factors)
     if any(factor.from_dictionary for factor in factors):
         return f"({' + '.join(_offsets(factors, width))})"
     first, rest = factors[0], cell_sql(factors[1:])
     return f"({first.column} + {first.size} * (CAST({rest} AS {width}) - 1))"
+
+
+def bounded(cell: str, factors: Factors) -> str:
+    """The same as `cell`, which is their `cell_sql`, in a form that DuckDB can index an array by.
+
+    It knows no bound on an entry of a list, but does on a remainder.
+    """
+    is_listed = any(factor.from_dictionary for factor in _as_columns(factors))
+    return f"{cell} % {cell_count(factors) + 1}" if is_listed else cell
+
+
+def _as_columns(factors: Factors) -> Factors:
+    """With one in place of several, where a column already has their cell."""
+    if factors and (follows := factors[-1].follows) and follows[0] == factors[:-1]:
+        return Factor(follows[1], cell_count(factors[:-1])), factors[-1]
+    return factors
 
 
 def _offsets(factors: Factors, width: str) -> Iterator[str]:

@@ -37,7 +37,9 @@ class WeightChecks:
         if beside_totals:
             has_gap = " OR ".join(f"{column} IS NULL" for column in self._columns)
             totals = balanced_sum([f"sum({sql})" for sql in doubles])
-            every = f"CASE WHEN bool_or({has_gap}) THEN {_NAN} ELSE {totals} END"
+            # Among these sums, an aggregate with a state of another size slows them by a quarter.
+            gaps = f"sum(CAST({has_gap} AS DOUBLE))"
+            every = f"CASE WHEN {gaps} > 0 THEN {_NAN} ELSE {totals} END"
         return {"w_sum": self.weight_sums["w_sum"], "replicate_sum": every}
 
     def check_weight(self, sums: str, *, from_pattern: bool) -> tuple[int, int]:

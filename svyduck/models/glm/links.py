@@ -39,8 +39,9 @@ class Link:
 
 def _logistic_steps() -> Steps:
     return [
-        # Short of overflow, both probabilities keep their digits without a CASE, which is slow.
-        {"capped": "greatest(eta, -700e0)"},
+        # Short of overflow, one formula keeps the digits of both probabilities. A CASE is slow if
+        # rows go both ways, but quicker than greatest() if they do not.
+        {"capped": "CASE WHEN eta < -700e0 THEN -700e0 ELSE eta END"},
         {"odds": "exp(-capped)"},
         {"mu": "1 / (1 + odds)"},
         {"rest": "odds * mu"},
