@@ -22,7 +22,7 @@ from svyduck.designs.multistage import Multistage
 from svyduck.designs.replicates.made import MadeMethod, MadeReplicates
 from svyduck.designs.spec import DesignSpec
 from svyduck.designs.stages import as_key
-from svyduck.designs.two_phase import TwoPhase
+from svyduck.designs.two_phase.plan import TwoPhase
 from svyduck.engines.duckdb_engine import DuckDB
 from svyduck.engines.spark.session import is_spark_frame
 from svyduck.errors import DesignError, ExpressionError, SvyduckError, as_list, listing

@@ -105,7 +105,7 @@ def sum_stages(
     if copied := large and not summed:
         sums = aggregate(totals, {"total": "sum(total)"}, [*keys, *(split or []), "entry"])
         totals = session.store("totals", sums)
-    dense = large and _is_dense(session, totals, keys, size)
+    dense = large and _is_dense(session, totals, [*keys, *(split or [])], size)
     for stage in stages:
         unit = stage.columns.own_units
         if stage is stages[-1]:

@@ -1,11 +1,11 @@
-"""The variances of functions of totals by group, under multistage sampling.
+"""The variances of functions of totals by group, under multistage or two-phase sampling.
 
 A unit's totals are multiplied by the Jacobian before anything is squared. What is squared is
 then a residual, so a mean far from zero loses no digits.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
@@ -35,17 +35,67 @@ def combine_totals(session: Session, totals: str, keys: list[str], weights: Arra
     return f"({linearize(session, grouped, keys, Jacobian.linear(weights))})"
 
 
+class SplitVariance(Protocol):
+    """A variance that is a form in the totals of some cells, plus any Σ square·tt' of the rows."""
+
+    @property
+    def keys(self) -> list[str]: ...
+
+    @property
+    def row_keys(self) -> list[str]: ...
+
+    def of_cells(self, totals: str, size: int, *, full: bool) -> Array:
+        """The first part, from (keys, entry, total)."""
+
+    def with_squares(self, values: RowValues) -> RowValues | None:
+        """The rows with their `square`, unless there is no second part."""
+
+    def of_rows(self, totals: str, size: int, *, full: bool) -> Array:
+        """The whole from (row_keys, entry, total), which is slower and keeps more digits."""
+
+
 @dataclass(frozen=True)
-class Linearized:
-    """A multistage design's variances for statistics of totals by group."""
+class StageVariance:
+    """That of a multistage sample, which has squares if its last stage is of single rows."""
 
     session: Session
-    strata: list[Strata]
+    stages: list[Strata]
+    """Those that add variance."""
     lonely: str
+
+    @property
+    def keys(self) -> list[str]:
+        return self.stages[-1].columns.unit_keys if self.stages else []
+
+    @property
+    def row_keys(self) -> list[str]:
+        return [*self.keys, "row_id"]
+
+    def of_cells(self, totals: str, size: int, *, full: bool) -> Array:
+        return self._sum(totals, self.keys, size, full)
+
+    def with_squares(self, values: RowValues) -> RowValues | None:
+        if not self.stages or self.stages[-1].columns.own_units:
+            return None
+        return with_squares(self.stages[-1], values)
+
+    def of_rows(self, totals: str, size: int, *, full: bool) -> Array:
+        return self._sum(totals, self.row_keys, size, full)
+
+    def _sum(self, totals: str, keys: list[str], size: int, full: bool) -> Array:
+        return sum_stages(self.session, self.stages, totals, keys, size, self.lonely, full=full)
+
+
+@dataclass(frozen=True)
+class Linearized:
+    """A design's variances for statistics of totals by group."""
+
+    session: Session
+    variance: SplitVariance
     entries: str
-    """(unit keys, group_id, entry, total), where a last stage of single rows has no unit key."""
+    """(the variance's keys, group_id, entry, total)."""
     rows: RowValues
-    """The weighted rows with their group_id. They are read only for a stage of single rows."""
+    """The weighted rows with their group_id. They are read only for their squares."""
 
     def variances(self, statistics: Statistics, values: Array) -> Variance:
         jacobian = statistics.jacobian(values)
@@ -59,25 +109,20 @@ class Linearized:
         covariance, doubtful = self._estimate(jacobian, full=True)
         return Variance(self._row_by_row(jacobian, True) if doubtful.any() else covariance)
 
-    @property
-    def _stages(self) -> list[Strata]:
-        return [stage for stage in self.strata if stage.adds_variance]
-
     def _estimate(self, jacobian: Jacobian, *, full: bool) -> tuple[Array, Any]:
         """The result, and which of its rows lost too many digits."""
-        stages, trusted = self._stages, np.zeros(jacobian.height, dtype=bool)
-        if not stages or not len(jacobian.slopes):
+        trusted = np.zeros(jacobian.height, dtype=bool)
+        if not len(jacobian.slopes):
             return zero_variance(jacobian.height, full=full), trusted
-        result = self._sum(self.entries, stages[-1].columns.unit_keys, jacobian, full)
-        if stages[-1].columns.own_units:
+        totals = f"({linearize(self.session, self.entries, self.variance.keys, jacobian)})"
+        result = self.variance.of_cells(totals, jacobian.height, full=full)
+        if (squared := self.variance.with_squares(self.rows)) is None:
             return result, trusted
 
-        # Each row is a unit, so Σtt' follows from cross-products of the values by group.
+        # Σtt' follows from cross-products of the values by group.
         from scipy import sparse
 
-        i, j, sums = products_by_group(
-            self.session, with_squares(stages[-1], self.rows), self._pairs(jacobian, full)
-        )
+        i, j, sums = products_by_group(self.session, squared, self._pairs(jacobian, full))
         squares = sparse.csr_array((sums, (i, j)), shape=(jacobian.width,) * 2)
         slopes = jacobian.matrix(self.rows.vector.size)
         if full:
@@ -105,11 +150,7 @@ class Linearized:
         )
         wanted = f"(SELECT * FROM {self.rows.rows} SEMI JOIN {groups} USING (group_id))"
         values = replace(self.rows, rows=number_rows(self.session, wanted))
-        keys = [*self._stages[-1].columns.stratum_keys, "row_id"]
-        return self._sum(dense_entries(values, [*keys, "group_id"]), keys, jacobian, full)
-
-    def _sum(self, entries: str, keys: list[str], jacobian: Jacobian, full: bool) -> Array:
+        keys = self.variance.row_keys
+        entries = dense_entries(values, [*keys, "group_id"])
         totals = f"({linearize(self.session, entries, keys, jacobian)})"
-        return sum_stages(
-            self.session, self._stages, totals, keys, jacobian.height, self.lonely, full=full
-        )
+        return self.variance.of_rows(totals, jacobian.height, full=full)

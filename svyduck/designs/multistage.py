@@ -18,7 +18,7 @@ from svyduck.designs.counting import Units
 from svyduck.designs.covariance import number_rows, sum_stages, total_covariance
 from svyduck.designs.equations import Linearization
 from svyduck.designs.forms import FormSample
-from svyduck.designs.linearized import Linearized
+from svyduck.designs.linearized import Linearized, StageVariance
 from svyduck.designs.request import RowRequest
 from svyduck.designs.stages import Stage, StageColumns, compile_stages
 from svyduck.designs.strata import (
@@ -235,9 +235,9 @@ class MultistageSample(LinearizedSample):
 
     def totals(self, cells: CellTable) -> Totals:
         totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
-        totals.rule = Linearized(
-            self.session, self.strata, self.design.lonely, totals.entries, totals.rows
-        )
+        stages = [stage for stage in self.strata if stage.adds_variance]
+        variance = StageVariance(self.session, stages, self.design.lonely)
+        totals.rule = Linearized(self.session, variance, totals.entries, totals.rows)
         return totals
 
 

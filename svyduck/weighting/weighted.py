@@ -14,6 +14,7 @@ from svyduck.designs.forms import FormSample
 from svyduck.designs.multistage import MultistageForm, MultistageSample
 from svyduck.designs.replicates.variance import ReplicateSample
 from svyduck.designs.request import RowRequest
+from svyduck.designs.two_phase.sample import TwoPhaseForm, TwoPhaseSample
 from svyduck.engines.session import Session
 from svyduck.engines.templates import aggregate, layered, select
 from svyduck.errors import DesignError
@@ -99,8 +100,7 @@ def _adjusted(
         sample = AdjustedReplicates(base, chain, lambdas)
         rows = _replace_weight(sample, chain, {})
     else:
-        sample = form = MultistageForm(base) if isinstance(base, MultistageSample) else base
-        assert isinstance(form, FormSample)
+        sample = form = _as_form(base)
         form.is_stored |= "row_id" in form.keys  # each reading would number the rows anew
         rows = _replace_weight(form, chain, sensitivities(chain))
         form.residuals = Residuals(form, chain, rows, jacobians[0]).of
@@ -123,6 +123,15 @@ def _adjusted(
         rounding=1e-13,
     )
     sample.describe_steps = partial(_describe, session, chain, sample.table)
+    return sample
+
+
+def _as_form(sample: Sample) -> FormSample:
+    if isinstance(sample, MultistageSample):
+        return MultistageForm(sample)
+    if isinstance(sample, TwoPhaseSample):
+        return TwoPhaseForm(sample)
+    assert isinstance(sample, FormSample)
     return sample
 
 

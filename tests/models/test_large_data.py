@@ -263,6 +263,27 @@ def test_a_stata_file_with_labels_and_gaps(tmp_path):
     assert fit.table["n"][0] == (frame["w"] > 0).sum() and not is_copied(fit)
 
 
+@pytest.mark.parametrize("psu", ["psu", None])
+def test_two_phases_of_a_stata_file_give_what_a_copy_does(tmp_path, psu):
+    frame = sample().select("stratum", "psu", "w", "event", "visits", *TERMS)
+    frame = frame.with_columns(x=pl.when(pl.col("visits") > 0).then("x"))
+    pyreadstat.write_dta(frame.to_pandas(), tmp_path / "a.dta")
+    in_file, copied = (
+        sd.Design(source, strata="stratum", psu=psu, weight="w").two_phase(
+            "visits > 0", strata=["event", "side"]
+        )
+        for source in (sd.read(tmp_path / "a.dta"), frame)
+    )
+    for call, within in [
+        (lambda design: design.mean("x", by="group"), 1e-10),
+        (lambda design: design.glm(f"event ~ {' + '.join(TERMS)}", family="binomial"), 1e-5),
+    ]:
+        found, wanted = call(in_file), call(copied)
+        assert not is_copied(found) and is_copied(wanted)
+        columns = ["estimate", "se", "df", "n"]
+        assert_frame_equal(found.table[columns], wanted.table[columns], rel_tol=within, abs_tol=0)
+
+
 def test_few_combinations_are_summed_once(tmp_path):
     frame = sample("a rare category")
     fit = design_of(frame, tmp_path).glm("event ~ group + side", family="binomial")

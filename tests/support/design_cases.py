@@ -134,7 +134,10 @@ def second_phase(survey, poisson):
 
 
 def two_phase(poisson=False, **options):
-    survey = make_survey(**options)
+    return two_phases_of(make_survey(**options), poisson)
+
+
+def two_phases_of(survey, poisson):
     selected, p, joint = second_phase(survey, poisson)
     ratio = np.outer(p, p) / joint
     how = {"probability": "if(x > 0, 0.8, 0.6)"} if poisson else {"strata": "x > 0"}

@@ -1,0 +1,1 @@
+"""A subsample of a multistage sample, with the variance of both."""
