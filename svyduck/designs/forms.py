@@ -9,19 +9,17 @@ import polars as pl
 
 from svyduck.designs.base import LinearizedSample, Statistics, Tabulation, Totals, Variance
 from svyduck.designs.equations import Linearization
-from svyduck.designs.linearized import combine_totals, linearize
+from svyduck.designs.linearized import Linearized, combine_totals, linearize
+from svyduck.designs.split import Corrections, SplitVariance, split_sandwich
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import layered, union_all
-from svyduck.inference.arrays import Array, Integers, loses_digits, symmetric, zero_variance
+from svyduck.inference.arrays import Array, Integers, Mask, loses_digits, symmetric, zero_variance
 from svyduck.inference.jacobian import Jacobian
-from svyduck.totals.entries import sparse_totals
+from svyduck.totals.entries import dense_entries, sparse_totals
 from svyduck.totals.vector import RowValues
 
-Corrections = Callable[[Jacobian], list[str]]
-"""Queries for what the weighting steps add to each unit's linearized totals."""
-
 # With corrections every unit has a total of every statistic, so they are taken some at a time.
-_MOST_UNIT_TOTALS = 4_000_000
+_MOST_UNIT_TOTALS, _MOST_STATISTICS = 4_000_000, 4_096
 
 
 def as_variance(entries: pl.DataFrame, size: int, *, full: bool) -> Array:
@@ -40,20 +38,27 @@ class FormSample(LinearizedSample):
     unit_count: int
     residuals: Callable[[RowValues, int], Corrections] | None = None
     """From the weighted rows with their group_id, and the number of groups."""
+    split: SplitVariance | None = None
+    """The same variance, if the units are rows. After weighting steps it is tried first."""
 
     @abstractmethod
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         """The covariance, or its diagonal, from a table of (keys, entry, total)."""
 
     def sandwich(self, linear: Linearization) -> Variance:
-        scores = linear.weighted_scores()
-        parts = [sparse_totals(self.session, scores, self.keys)]
+        scores, influence = linear.weighted_scores(), linear.influence
+        added: list[str] = []
         if self.residuals:
             grouped = replace(scores, rows=layered(scores.rows, [{"group_id": "0"}]))
-            parts += self.residuals(grouped, 1)(
-                Jacobian.identity(np.asarray(linear.influence.any(axis=0)))
-            )
-        totals, influence = self.store_totals(parts), linear.influence
+            corrections = self.residuals(grouped, 1)
+            if self.split:
+                rows = self.summary.rows
+                covariance = split_sandwich(self.session, self.split, linear, rows, corrections)
+                if covariance is not None:
+                    return Variance(covariance)
+            each = Jacobian.identity(np.asarray(influence.any(axis=0)))
+            added = corrections.totals(each, self.keys, self.unit_count)
+        totals = self.store_totals([sparse_totals(self.session, scores, self.keys), *added])
         meat = self.form(totals, scores.vector.size, full=True)
         if not loses_digits(influence, meat):
             return Variance(symmetric(influence @ meat @ influence.T))
@@ -61,17 +66,33 @@ class FormSample(LinearizedSample):
         return Variance(symmetric(self.form(combined, len(influence), full=True)))
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
-        return self.cell_totals(rows, tabulation)
+        if not (self.split and self.residuals):
+            return self.unit_totals(rows, tabulation)
+        totals = self._totals_by(self.split.keys, rows, tabulation)
+        corrections = self.residuals(totals.rows, len(totals.groups))
+        by_cell = Linearized(self.session, self.split, totals.entries, totals.rows)
+        by_row = FormRule(self, dense_entries(totals.rows, [*self.keys, "group_id"]), corrections)
+        totals.rule = _SplitRule(by_cell, by_row)
+        return totals
 
-    def cell_totals(self, rows: str, tabulation: Tabulation) -> CellTotals:
-        cells = store_cells(self.session, rows, self.keys, tabulation, {})
-        totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
+    def unit_totals(self, rows: str, tabulation: Tabulation) -> CellTotals:
+        totals = self._totals_by(self.keys, rows, tabulation)
         corrections = self.residuals(totals.rows, len(totals.groups)) if self.residuals else None
         totals.rule = FormRule(self, totals.entries, corrections)
         return totals
 
+    def _totals_by(self, keys: list[str], rows: str, tabulation: Tabulation) -> CellTotals:
+        cells = store_cells(self.session, rows, keys, tabulation, {})
+        return CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
+
     def store_totals(self, queries: list[str]) -> str:
         return self.session.store("totals", union_all(queries))
+
+
+def _in_batches(jacobian: Jacobian, unit_count: int) -> list[Jacobian]:
+    at_once = min(max(_MOST_UNIT_TOTALS // unit_count, 8), _MOST_STATISTICS)
+    parts = np.split(np.arange(jacobian.height), range(at_once, jacobian.height, at_once))
+    return [jacobian.take(part) for part in parts]
 
 
 @dataclass(frozen=True)
@@ -83,15 +104,14 @@ class FormRule:
     corrections: Corrections | None
 
     def variances(self, statistics: Statistics, values: Array) -> Variance:
-        jacobian = statistics.jacobian(values)
-        if self.corrections is None:
-            return Variance(self.apply(jacobian, full=False))
-        at_once = max(_MOST_UNIT_TOTALS // self.sample.unit_count, 8)
-        parts = np.split(np.arange(jacobian.height), range(at_once, jacobian.height, at_once))
-        return Variance(np.hstack([self.apply(jacobian.take(part), full=False) for part in parts]))
+        return Variance(self.diagonal(statistics.jacobian(values)))
 
     def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
         return Variance(self.apply(statistics.jacobian(values).take(chosen), full=True))
+
+    def diagonal(self, jacobian: Jacobian) -> Array:
+        parts = _in_batches(jacobian, self.sample.unit_count) if self.corrections else [jacobian]
+        return np.hstack([self.apply(part, full=False) for part in parts])
 
     def apply(self, jacobian: Jacobian, *, full: bool) -> Array:
         if not len(jacobian.slopes):
@@ -104,5 +124,30 @@ class FormRule:
     def stored(self, jacobian: Jacobian) -> str:
         queries = [linearize(self.sample.session, self.entries, self.sample.keys, jacobian)]
         if self.corrections:
-            queries += self.corrections(jacobian)
+            queries += self.corrections.totals(jacobian, self.sample.keys, self.sample.unit_count)
         return self.sample.store_totals(queries)
+
+
+@dataclass(frozen=True)
+class _SplitRule:
+    """Variances after weighting from totals by cell, or by row where those lose digits."""
+
+    by_cell: Linearized
+    by_row: FormRule
+
+    def variances(self, statistics: Statistics, values: Array) -> Variance:
+        jacobian = statistics.jacobian(values)
+        parts = _in_batches(jacobian, self.by_cell.variance.cell_count)
+        estimates = [self._estimate(part, full=False) for part in parts]
+        variances, doubtful = (np.hstack(side) for side in zip(*estimates, strict=True))
+        if doubtful.any():
+            variances[doubtful] = self.by_row.diagonal(jacobian.take(np.flatnonzero(doubtful)))
+        return Variance(variances)
+
+    def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
+        jacobian = statistics.jacobian(values).take(chosen)
+        covariance, doubtful = self._estimate(jacobian, full=True)
+        return Variance(self.by_row.apply(jacobian, full=True) if doubtful.any() else covariance)
+
+    def _estimate(self, jacobian: Jacobian, *, full: bool) -> tuple[Array, Mask]:
+        return self.by_cell.estimate(jacobian, full=full, corrections=self.by_row.corrections)

@@ -5,17 +5,16 @@ then a residual, so a mean far from zero loses no digits.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
 
 from svyduck.designs.base import Statistics, Variance
-from svyduck.designs.covariance import LEAST_SHARE_KEPT, number_rows, sum_stages, with_squares
-from svyduck.designs.strata import Strata
+from svyduck.designs.covariance import LEAST_SHARE_KEPT, number_rows
+from svyduck.designs.split import Corrections, SplitVariance, Squares
 from svyduck.engines.session import Session
-from svyduck.engines.templates import render, select
-from svyduck.inference.arrays import Array, Integers, zero_variance
+from svyduck.engines.templates import render, select, union_all
+from svyduck.inference.arrays import Array, Integers, Mask, zero_variance
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import dense_entries
 from svyduck.totals.products import products_by_group
@@ -35,57 +34,6 @@ def combine_totals(session: Session, totals: str, keys: list[str], weights: Arra
     return f"({linearize(session, grouped, keys, Jacobian.linear(weights))})"
 
 
-class SplitVariance(Protocol):
-    """A variance that is a form in the totals of some cells, plus any Σ square·tt' of the rows."""
-
-    @property
-    def keys(self) -> list[str]: ...
-
-    @property
-    def row_keys(self) -> list[str]: ...
-
-    def of_cells(self, totals: str, size: int, *, full: bool) -> Array:
-        """The first part, from (keys, entry, total)."""
-
-    def with_squares(self, values: RowValues) -> RowValues | None:
-        """The rows with their `square`, unless there is no second part."""
-
-    def of_rows(self, totals: str, size: int, *, full: bool) -> Array:
-        """The whole from (row_keys, entry, total), which is slower and keeps more digits."""
-
-
-@dataclass(frozen=True)
-class StageVariance:
-    """That of a multistage sample, which has squares if its last stage is of single rows."""
-
-    session: Session
-    stages: list[Strata]
-    """Those that add variance."""
-    lonely: str
-
-    @property
-    def keys(self) -> list[str]:
-        return self.stages[-1].columns.unit_keys if self.stages else []
-
-    @property
-    def row_keys(self) -> list[str]:
-        return [*self.keys, "row_id"]
-
-    def of_cells(self, totals: str, size: int, *, full: bool) -> Array:
-        return self._sum(totals, self.keys, size, full)
-
-    def with_squares(self, values: RowValues) -> RowValues | None:
-        if not self.stages or self.stages[-1].columns.own_units:
-            return None
-        return with_squares(self.stages[-1], values)
-
-    def of_rows(self, totals: str, size: int, *, full: bool) -> Array:
-        return self._sum(totals, self.row_keys, size, full)
-
-    def _sum(self, totals: str, keys: list[str], size: int, full: bool) -> Array:
-        return sum_stages(self.session, self.stages, totals, keys, size, self.lonely, full=full)
-
-
 @dataclass(frozen=True)
 class Linearized:
     """A design's variances for statistics of totals by group."""
@@ -99,38 +47,53 @@ class Linearized:
 
     def variances(self, statistics: Statistics, values: Array) -> Variance:
         jacobian = statistics.jacobian(values)
-        variances, doubtful = self._estimate(jacobian, full=False)
+        variances, doubtful = self.estimate(jacobian, full=False)
         if doubtful.any():
             variances[doubtful] = self._row_by_row(jacobian.take(np.flatnonzero(doubtful)), False)
         return Variance(variances)
 
     def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
         jacobian = statistics.jacobian(values).take(chosen)
-        covariance, doubtful = self._estimate(jacobian, full=True)
+        covariance, doubtful = self.estimate(jacobian, full=True)
         return Variance(self._row_by_row(jacobian, True) if doubtful.any() else covariance)
 
-    def _estimate(self, jacobian: Jacobian, *, full: bool) -> tuple[Array, Any]:
+    def estimate(
+        self, jacobian: Jacobian, *, full: bool, corrections: Corrections | None = None
+    ) -> tuple[Array, Mask]:
         """The result, and which of its rows lost too many digits."""
+        session, variance = self.session, self.variance
         trusted = np.zeros(jacobian.height, dtype=bool)
         if not len(jacobian.slopes):
             return zero_variance(jacobian.height, full=full), trusted
-        totals = f"({linearize(self.session, self.entries, self.variance.keys, jacobian)})"
-        result = self.variance.of_cells(totals, jacobian.height, full=full)
-        if (squared := self.variance.with_squares(self.rows)) is None:
+        query = linearize(session, self.entries, variance.keys, jacobian)
+        if corrections:
+            added = corrections.totals(jacobian, variance.keys, variance.cell_count)
+            totals = session.store("totals", union_all([query, *added]))
+            result = variance.of_cells(totals, jacobian.height, full=full)
+            session.drop(totals)
+        else:
+            result = variance.of_cells(f"({query})", jacobian.height, full=full)
+        if (squared := variance.with_squares(self.rows)) is None:
             return result, trusted
 
-        # Σtt' follows from cross-products of the values by group.
+        squares = self._squares(squared, jacobian, full)
+        if corrections:
+            squares += corrections.squares(jacobian, full=full)
+        result += squares.values
+        return result, (np.diag(result) if full else result) < LEAST_SHARE_KEPT * squares.sizes**2
+
+    def _squares(self, squared: RowValues, jacobian: Jacobian, full: bool) -> Squares:
+        """They follow from cross-products of the values by group."""
         from scipy import sparse
 
         i, j, sums = products_by_group(self.session, squared, self._pairs(jacobian, full))
-        squares = sparse.csr_array((sums, (i, j)), shape=(jacobian.width,) * 2)
+        products = sparse.csr_array((sums, (i, j)), shape=(jacobian.width,) * 2)
         slopes = jacobian.matrix(self.rows.vector.size)
         if full:
-            result += (slopes @ squares @ slopes.T).toarray()
+            values = (slopes @ products @ slopes.T).toarray()
         else:
-            result += (slopes @ squares).multiply(slopes).sum(axis=1)
-        bound = (abs(slopes) @ np.sqrt(squares.diagonal())) ** 2
-        return result, (np.diag(result) if full else result) < LEAST_SHARE_KEPT * bound
+            values = (slopes @ products).multiply(slopes).sum(axis=1)
+        return Squares(values, abs(slopes) @ np.sqrt(products.diagonal()))
 
     def _pairs(self, jacobian: Jacobian, full: bool) -> list[tuple[int, int]]:
         """The pairs of blocks whose product is needed."""

@@ -18,8 +18,9 @@ from svyduck.designs.counting import Units
 from svyduck.designs.covariance import number_rows, sum_stages, total_covariance
 from svyduck.designs.equations import Linearization
 from svyduck.designs.forms import FormSample
-from svyduck.designs.linearized import Linearized, StageVariance
+from svyduck.designs.linearized import Linearized
 from svyduck.designs.request import RowRequest
+from svyduck.designs.split import StageVariance
 from svyduck.designs.stages import Stage, StageColumns, compile_stages
 from svyduck.designs.strata import (
     Strata,
@@ -254,6 +255,8 @@ class MultistageForm(FormSample):
         if not last.columns.own_units:
             self.keys = [*self.keys, "row_id"]
             self.table = select(self.table, {"row_id": ROW_ID}, keep=True)
+            if self._stages:
+                self.split = StageVariance(self.session, self._stages, plain.design.lonely)
 
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         lonely = self._plain.design.lonely

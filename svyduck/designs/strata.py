@@ -37,6 +37,11 @@ class Strata:
     has_negative_weights: bool = False
     are_weights_positive: bool = False
 
+    @property
+    def key_count(self) -> int:
+        """How many values its `unit_keys` have. Single rows have only their stratum's."""
+        return self.units if self.columns.own_units else self.strata
+
 
 def row_facts(stages: list[StageColumns], inside: str) -> dict[str, str]:
     """What the checks need of a single row. NULL becomes NaN, which max() then reveals."""

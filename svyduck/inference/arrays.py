@@ -55,10 +55,14 @@ def symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def loses_digits(weights: Array, covariance: Array) -> bool:
-    """Whether the variance of some combination is too small a remainder of its terms to trust."""
+def loses_digits(weights: Array, covariance: Array, sizes: Array | None = None) -> bool:
+    """Whether the variance of some combination is too small a remainder of its terms to trust.
+
+    `sizes` stand for the standard deviations, where those are remainders themselves.
+    """
     variances = ((weights @ covariance) * weights).sum(axis=1)
-    bounds = (np.abs(weights) @ np.sqrt(np.abs(np.diag(covariance)))) ** 2
+    sizes = np.sqrt(np.abs(np.diag(covariance))) if sizes is None else sizes
+    bounds = (np.abs(weights) @ sizes) ** 2
     return bool((np.abs(variances) < 1e-9 * bounds).any())
 
 

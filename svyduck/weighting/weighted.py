@@ -26,8 +26,9 @@ from svyduck.sources.memory import Memory
 from svyduck.totals.vector import RowVector
 from svyduck.weighting.chain import BASE_WEIGHT, Adjustment, Chain, Step
 from svyduck.weighting.conditioning import check_totals, conditioned
+from svyduck.weighting.fitted import FittedValues
 from svyduck.weighting.replicates import AdjustedReplicates, solve_replicates
-from svyduck.weighting.residuals import Residuals, sensitivities
+from svyduck.weighting.residuals import Residuals, balances, sensitivities
 from svyduck.weighting.solver import Solver
 
 
@@ -102,8 +103,9 @@ def _adjusted(
     else:
         sample = form = _as_form(base)
         form.is_stored |= "row_id" in form.keys  # each reading would number the rows anew
-        rows = _replace_weight(form, chain, sensitivities(chain))
-        form.residuals = Residuals(form, chain, rows, jacobians[0]).of
+        more = sensitivities(chain) | (balances(chain) if form.split else {})
+        rows = _replace_weight(form, chain, more)
+        form.residuals = partial(FittedValues.of, Residuals(form, chain, rows, jacobians[0]))
     unadjusted.release()
 
     names = [step.name for step in steps]

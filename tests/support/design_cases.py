@@ -44,7 +44,10 @@ def form_of(survey):
 
 
 def multistage():
-    survey = make_survey(stages=2, fpc=True)
+    return case_of(make_survey(stages=2, fpc=True))
+
+
+def case_of(survey):
     return Case(survey.design(), survey.frame, survey["w"], form_of(survey))
 
 
@@ -189,8 +192,10 @@ KINDS = {
     "two phases of stages": lambda: two_phase(stages=2, clustered=False, fpc=True),
     "poisson phase": lambda: two_phase(poisson=True, fpc=True),
     "adjusted stages": lambda: adjusted(multistage()),
+    "adjusted rows": lambda: adjusted(case_of(make_survey(stages=2, clustered=False, fpc=True))),
     "adjusted replicates": lambda: adjusted(supplied()),
     "adjusted two phases": lambda: adjusted(two_phase(lonely="adjust", strata=9)),
+    "calibrated two phases of rows": lambda: regression(two_phase(clustered=False, fpc=True)),
     "calibrated jackknife": lambda: regression(jackknife()),
     "calibrated brewer": lambda: regression(unequal("brewer", clustered=False)),
 }

@@ -6,20 +6,19 @@ import numpy as np
 
 from svyduck.designs.base import LinearizedSample, Summary, Tabulation, Totals, Variance
 from svyduck.designs.counting import Units
-from svyduck.designs.covariance import LEAST_SHARE_KEPT, number_rows
+from svyduck.designs.covariance import number_rows
 from svyduck.designs.equations import Linearization
 from svyduck.designs.forms import FormRule, FormSample
 from svyduck.designs.linearized import Linearized
+from svyduck.designs.split import split_sandwich
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.designs.two_phase.variance import PhaseVariance
 from svyduck.engines.session import Session
 from svyduck.engines.templates import ROW_ID, aggregate, select
 from svyduck.errors import DesignError
-from svyduck.inference.arrays import Array, Mask, loses_digits, symmetric
+from svyduck.inference.arrays import Array, Mask
 from svyduck.inference.jacobian import Jacobian
-from svyduck.totals.entries import sparse_totals
-from svyduck.totals.products import moments
-from svyduck.totals.vector import RowValues, RowVector
+from svyduck.totals.vector import RowVector
 
 
 @dataclass
@@ -38,25 +37,12 @@ class TwoPhaseSample(LinearizedSample):
         self.units = [Units(psus.stratum_keys, psus.own_units), Units(second.stratum_keys, [])]
 
     def sandwich(self, linear: Linearization) -> Variance:
-        meat = self._from_cells(linear.weighted_scores()) if self.variance.can_split else None
-        if meat is not None and not loses_digits(linear.influence, meat):
-            return Variance(symmetric(linear.influence @ meat @ linear.influence.T))
+        if self.variance.can_split:
+            covariance = split_sandwich(self.session, self.variance, linear, self.summary.n)
+            if covariance is not None:
+                return Variance(covariance)
         numbered = replace(linear, rows=number_rows(self.session, linear.rows))
         return TwoPhaseForm(self).sandwich(numbered)
-
-    def _from_cells(self, scores: RowValues) -> Array | None:
-        """The covariance of their totals, or None if it keeps too few digits."""
-        session, vector = self.session, scores.vector
-        totals = session.store("totals", sparse_totals(session, scores, self.variance.keys))
-        covariance = self.variance.of_cells(totals, vector.size, full=True)
-        session.drop(totals)
-        if (squared := self.variance.with_squares(scores)) is None:
-            return covariance
-        squares = moments(session, squared.rows, self.summary.n, vector, weight="square").matrix
-        assert squares is not None
-        covariance += squares
-        trusted = np.diag(covariance) >= LEAST_SHARE_KEPT * np.diag(squares)
-        return covariance if np.delete(trusted, list(scores.unused)).all() else None
 
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         has_first_phase = any(block.first_phase for block in tabulation.vector.blocks)
@@ -78,6 +64,7 @@ class TwoPhaseForm(FormSample):
         self.table = select(plain.table, {"row_id": ROW_ID}, keep=True)
         self.keys, self.unit_count = plain.variance.row_keys, plain.summary.rows
         self._variance = plain.variance
+        self.split = plain.variance if plain.variance.can_split else None
 
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         return self._variance.of_rows(totals, size, full=full)
@@ -109,7 +96,7 @@ class TwoPhaseForm(FormSample):
             for b in blocks
         ]
         counts = [f"in_second AND ({condition})" for condition in tabulation.counts]
-        totals = self.cell_totals(whole, Tabulation(tabulation.keys, RowVector(expanded), counts))
+        totals = self.unit_totals(whole, Tabulation(tabulation.keys, RowVector(expanded), counts))
         in_first = np.repeat([b.first_phase for b in blocks], [b.size for b in blocks])
         assert isinstance(totals.rule, FormRule)
         corrections = totals.rule.corrections

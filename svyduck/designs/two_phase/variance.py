@@ -45,6 +45,11 @@ class PhaseVariance:
         return [*self.keys, "row_id", "expansion"]
 
     @property
+    def cell_count(self) -> int:
+        last = self.first[-1]
+        return min(last.key_count * self.second.strata, last.rows)
+
+    @property
     def can_split(self) -> bool:
         """Whether no row's square is subtracted, which would hide a loss of digits in their sum."""
         is_inflated = self.lonely in ("adjust", "average")
