@@ -147,6 +147,9 @@ CALLS = {
     ),
     "bootstrap": lambda d: d.replicate("bootstrap", count=9, seed=1).mean("y", by="side"),
     "two phases": lambda d: d.two_phase("z < 0.7", strata="side").mean("y"),
+    "two phases, calibrated": lambda d: (
+        d.two_phase("z < 0.7", probability="0.7").calibrate({"1": 900, "z": 300}).glm("y ~ x")
+    ),
     "quantiles": lambda d: d.quantile(["y", "x"], [0.2, 0.5], rule="linear"),
     "plausible values": lambda d: (
         d.plausible_values(v=["x", "y"])

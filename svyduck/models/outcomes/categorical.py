@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from svyduck.analysis.categories import Categories
+from svyduck.designs.request import Passes
 from svyduck.errors import ExpressionError, listing
 from svyduck.inference.arrays import Integers
 from svyduck.models.model_rows import ModelRows
@@ -23,6 +24,7 @@ class CategoricalResponse(ResponseModel):
 
     most_categories: ClassVar[int]
     is_category = True
+    passes: ClassVar[Passes] = "few"
 
     outcomes: pl.Series | None = None
     factor: Factor = Factor("y", 0)  # noqa: RUF009
