@@ -71,7 +71,8 @@ class Subsample:
         return self.draw()
 
     def _drawn(self, hashed: list[str], copies: float) -> str:
-        values = ", ".join(["w", *hashed, ANY_HASH])
+        # The last digits of an adjusted weight depend on the order of its sums.
+        values = ", ".join(["TRY_CAST(w AS FLOAT)", *hashed, ANY_HASH])
         ticket = f"CAST(hash({values}) & {_TICKETS - 1} AS INTEGER)"
         share = self.size * copies / self.sample.summary.n
         size = "abs(w)" if self.sample.summary.negative_weights else "w"

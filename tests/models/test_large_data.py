@@ -284,6 +284,38 @@ def test_two_phases_of_a_stata_file_give_what_a_copy_does(tmp_path, psu):
         assert_frame_equal(found.table[columns], wanted.table[columns], rel_tol=within, abs_tol=0)
 
 
+SIDES = {"left": 2e5, "right": 3e5}
+FEW_PASSES = {
+    "multinomial": lambda d: d.multinomial("group ~ x + side"),
+    "ordinal": lambda d: d.ordinal("least(visits, 3) ~ x + group"),
+    "post-stratified": lambda d: d.poststratify("side", SIDES).mean("x", by="group"),
+    "nonresponse": lambda d: d.adjust_nonresponse("visits < 3", by="side").glm("x ~ income"),
+}
+
+
+@pytest.mark.parametrize("name", FEW_PASSES)
+def test_work_of_few_passes_keeps_no_copy_though_one_would_fit(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(DuckDBSession, "fits", lambda session, size: True)
+    frame = sample().with_columns(
+        pl.when(pl.col("income") < 20).then("group"), pl.when(pl.col("income") > 0.5).then("x")
+    )
+    copied = sd.Design(frame, strata="stratum", psu="psu", weight="w")
+    found, wanted = (FEW_PASSES[name](design) for design in (design_of(frame, tmp_path), copied))
+    assert not is_copied(found) and is_copied(wanted)
+    columns = ["estimate", "se", "df", "n"]
+    assert_frame_equal(found.table[columns], wanted.table[columns], rel_tol=1e-5, abs_tol=1e-9)
+
+
+def test_the_last_digits_of_adjusted_weights_do_not_change_the_subsample(tmp_path):
+    design, margins = design_of(sample(), tmp_path), {"side": SIDES}
+    nudged = {"side": {side: total * (1 + 1e-15) for side, total in SIDES.items()}}
+    one, other = (
+        design.rake(totals).glm("event ~ x + income + group", family="binomial").table["se"]
+        for totals in (margins, nudged)
+    )
+    assert one.to_numpy() == pytest.approx(other.to_numpy(), rel=1e-10)
+
+
 def test_few_combinations_are_summed_once(tmp_path):
     frame = sample("a rare category")
     fit = design_of(frame, tmp_path).glm("event ~ group + side", family="binomial")
