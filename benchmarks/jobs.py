@@ -75,6 +75,10 @@ def two_stages(files):
     return design(files, fpc="40", substages=[sd.Stage(fpc="100000")])
 
 
+def two_phases(files):
+    return design(files).two_phase("visits > 2", strata="sex")
+
+
 def margins(files):
     return ({name: controls(files, [name]) for name in MARGINS},)
 
@@ -165,6 +169,10 @@ JOBS = {
     "logit_raked": Job(
         [*MODEL, "state"], lambda files, given: logit(design(files).rake(given)), margins
     ),
+    "logit_raked_no_psus": Job(
+        [*MODEL, "state"], lambda files, given: logit(design(files, psu=None).rake(given)), margins
+    ),
+    "logit_two_phases": Job(MODEL, lambda files: logit(two_phases(files))),
     "mean_no_psus": Job(["sbp", "state"], lambda files: by_state(design(files, psu=None))),
     "mean_households": Job(
         ["sbp", "household"],
@@ -173,6 +181,9 @@ JOBS = {
         ),
     ),
     "mean_two_stages": Job(["sbp", "state"], lambda files: by_state(two_stages(files))),
+    "mean_two_phases": Job(
+        ["sbp", "state", "visits", "sex"], lambda files: by_state(two_phases(files))
+    ),
     "logit_30_numbers": Job(
         ["sick", *XS[:30]], lambda files: logit(design(files), [], XS[:30]), numbers=100
     ),
