@@ -58,3 +58,8 @@ def test_a_model_has_the_df_of_the_phase_with_fewer():
     selected, _, _ = second_phase(survey, poisson=True)
     some = two_phases_of(survey, poisson=True).design
     assert some.glm("y ~ x").table["df"][0] == selected.sum() - 2
+
+
+def test_df_that_are_given_stand_in_a_column_of_floats():
+    df = make_survey().design(df=7).two_phase("z < 0.7").glm("y ~ x").table["df"]
+    assert df.to_list() == [7, 7] and df.dtype == pl.Float64

@@ -86,7 +86,7 @@ class TwoPhase(SamplingPlan):
         return replace(
             first,
             description=f"{first.description}; second phase {self.selected}, {kind}",
-            df=self.first.df or min(first.df, float(first.rows - second.strata)),
+            df=float(self.first.df or min(first.df, first.rows - second.strata)),
             indefinite=True,
             is_counted=False,
         )
