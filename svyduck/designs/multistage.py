@@ -210,6 +210,11 @@ class MultistageSample(LinearizedSample):
         first = self.strata[0].columns
         self.units, self.fixed_df = [Units(first.stratum_keys, first.own_units)], self.design.df
 
+    @property
+    def variance(self) -> StageVariance:
+        stages = [stage for stage in self.strata if stage.adds_variance]
+        return StageVariance(self.session, stages, self.design.lonely)
+
     def first_stage_strata(self, rows: str) -> tuple[list[str], pl.DataFrame]:
         stage = self.strata[0].columns
         keys = ", ".join(stage.stratum_keys)
@@ -236,9 +241,7 @@ class MultistageSample(LinearizedSample):
 
     def totals(self, cells: CellTable) -> Totals:
         totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
-        stages = [stage for stage in self.strata if stage.adds_variance]
-        variance = StageVariance(self.session, stages, self.design.lonely)
-        totals.rule = Linearized(self.session, variance, totals.entries, totals.rows)
+        totals.rule = Linearized(self.session, self.variance, totals.entries, totals.rows)
         return totals
 
 
@@ -249,14 +252,14 @@ class MultistageForm(FormSample):
         self.session, self.table, self.summary = plain.session, plain.table, plain.summary
         self.units, self.fixed_df, self.is_stored = plain.units, plain.fixed_df, plain.is_stored
         self._plain = plain
-        self._stages = [stage for stage in plain.strata if stage.adds_variance]
+        self._stages = plain.variance.stages
         last = (self._stages or plain.strata[:1])[-1]
         self.keys, self.unit_count = last.columns.unit_keys, last.units
         if not last.columns.own_units:
             self.keys = [*self.keys, "row_id"]
             self.table = select(self.table, {"row_id": ROW_ID}, keep=True)
             if self._stages:
-                self.split = StageVariance(self.session, self._stages, plain.design.lonely)
+                self.split = plain.variance
 
     def form(self, totals: str, size: int, *, full: bool) -> Array:
         lonely = self._plain.design.lonely

@@ -10,7 +10,7 @@ import polars as pl
 
 from svyduck.designs.split import Squares
 from svyduck.engines.templates import layered, render
-from svyduck.inference.arrays import Array
+from svyduck.inference.arrays import Array, symmetric
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.products import cross_products
 from svyduck.totals.vector import Factor, RowValues, RowVector, product
@@ -66,7 +66,7 @@ class FittedValues:
         for _, slopes, fitted in self._solved(jacobian, at_once):
             halved = (own @ fitted).T / 2 - (slopes @ self._mixed_products).toarray()
             if full:
-                values.append(halved @ fitted + (halved @ fitted).T)
+                values.append(2 * symmetric(halved @ fitted))
             else:
                 values.append(2 * (halved * fitted.T).sum(axis=1))
             sizes.append(np.sqrt(blocks * own.diagonal() @ fitted**2))
