@@ -1,8 +1,9 @@
 {# The values that each variable takes, in order, with the text that reads back as that value.
    A row of `found` has one variable's value, and NULL for the others. A NULL `text` shows that the
-   variable is missing in some row. Past the limit only the count is needed. #}
+   variable is missing in some row. Past the limit only the count is needed. Counting each value's
+   rows takes a quarter longer. #}
 WITH found AS (
-  SELECT {{ names | commas }},
+  SELECT {{ names | commas }},{{ " count(*) AS row_count," if with_sizes }}
     CASE {% for name in names %}WHEN GROUPING({{ name }}) = 0 THEN '{{ name }}' {% endfor %}END AS variable
   FROM {{ rows }}
   GROUP BY GROUPING SETS ({% for name in names %}({{ name }}){{ ", " if not loop.last }}{% endfor %})
@@ -12,7 +13,7 @@ written AS (
   FROM found
 )
 SELECT * FROM (
-  SELECT variable, text,
+  SELECT variable, text,{{ " row_count," if with_sizes }}
     row_number() OVER (PARTITION BY variable ORDER BY {{ names | join(" ASC NULLS LAST, ") }} ASC NULLS LAST) AS code,
     count(text) OVER (PARTITION BY variable) AS categories
   FROM written

@@ -1,7 +1,7 @@
 """Finds the categories of variables from all the rows, and codes them as small integers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
@@ -27,6 +27,8 @@ class Categories:
     traits: Traits = PLAIN
     is_complete: bool = False
     """Whether every row that was searched is known to have a value."""
+    sizes: tuple[int, ...] = field(default=(), compare=False)
+    """If they were asked for, how many of the rows that were searched have each."""
 
     @property
     def labels(self) -> list[str]:
@@ -105,7 +107,8 @@ class Categories:
         return f"CAST({array([*map(string, self.texts), *more])} AS {element}[])"
 
     def subset(self, places: Sequence[int]) -> "Categories":
-        return replace(self, texts=tuple(self.texts[place] for place in places), count=len(places))
+        texts = tuple(self.texts[place] for place in places)
+        return replace(self, texts=texts, count=len(places), sizes=())
 
     def find(self, value: object) -> int | None:
         """The place from 0 of a value that a user gave."""
@@ -118,19 +121,29 @@ class Categories:
 
 
 def find_categories(
-    dataset: Dataset, variables: Sequence[Variable], role: str, condition: str, limit: int
+    dataset: Dataset,
+    variables: Sequence[Variable],
+    role: str,
+    condition: str,
+    limit: int,
+    *,
+    with_sizes: bool = False,
 ) -> list[Categories]:
     """Among the rows that meet a condition. Those that the design does not know take one scan."""
     memory, stamps = dataset.memory, dataset.binding.stamps
     subjects = [("categories", variable.as_key(role), condition) for variable in variables]
     listed = [memory.recall(stamps, *subject) for subject in subjects]
-    unknown = {f"code{j}": j for j, categories in enumerate(listed) if categories is None}
+    unknown = {
+        f"code{j}": j
+        for j, categories in enumerate(listed)
+        if categories is None or (with_sizes and len(categories.sizes) < categories.count)
+    }
     if unknown:
         rows = select(
             dataset.rows, {name: variables[j].sql for name, j in unknown.items()}, condition
         )
         table = dataset.session.fetch(
-            render("categories", rows=rows, names=[*unknown], limit=limit)
+            render("categories", rows=rows, names=[*unknown], limit=limit, with_sizes=with_sizes)
         )
         for name, j in unknown.items():
             listed[j] = _as_categories(variables[j], table.filter(variable=name).sort("code"))
@@ -140,12 +153,17 @@ def find_categories(
 
 
 def _as_categories(variable: Variable, table: pl.DataFrame) -> Categories:
-    texts, is_complete = table["text"].drop_nulls().to_list(), not table["text"].null_count()
+    present, is_complete = table.drop_nulls("text"), not table["text"].null_count()
+    texts = present["text"].to_list()
     if variable.traits.order:
         places = {number: place for place, number in enumerate(variable.traits.order)}
         texts.sort(key=lambda text: places.get(float(text), len(places)))
     count = table["categories"][0] if len(table) else 0
-    return Categories(variable.type, tuple(texts), count, variable.traits, is_complete)
+    sizes: tuple[int, ...] = ()
+    if "row_count" in table.columns:
+        size_of = dict(present.select("text", "row_count").rows())
+        sizes = tuple(size_of[text] for text in texts)
+    return Categories(variable.type, tuple(texts), count, variable.traits, is_complete, sizes)
 
 
 def known_or_fail(code: str, expected: str, text: str) -> str:

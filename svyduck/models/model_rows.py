@@ -16,6 +16,7 @@ from svyduck.models.coding import ModelColumn, model_columns
 from svyduck.models.curves import NumberColumns
 from svyduck.models.ranges import ValueRange
 from svyduck.models.subsample import Subsample
+from svyduck.sources.dataset import Dataset
 from svyduck.totals.vector import Factor, Factors
 
 PILOT_ROWS = 100_000
@@ -128,6 +129,12 @@ class ModelRows:
 
 def is_large(sample: Sample) -> bool:
     return sample.summary.rows * (1 + (sample.summary.replicates or 0)) >= 4 * PILOT_ROWS
+
+
+def may_be_large(dataset: Dataset) -> bool:
+    """Whether there could be enough rows for a subsample, before any has been read."""
+    rows = dataset.binding.fixed_rows
+    return rows is None or rows >= 4 * PILOT_ROWS
 
 
 def subsample_of(

@@ -24,7 +24,7 @@ from svyduck.models.cells import has_few_cells, store_cells
 from svyduck.models.coding import MAX_COEFFICIENTS
 from svyduck.models.curves import number_columns
 from svyduck.models.knots import find_knots, knots_as_sql
-from svyduck.models.model_rows import Known, ModelRows, is_large, subsample_of
+from svyduck.models.model_rows import Known, ModelRows, is_large, may_be_large, subsample_of
 from svyduck.models.ranges import ValueRange, find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.variable import Variable
@@ -66,8 +66,13 @@ class ModelVariables:
         variables = self._variables
         numbers = {name: variables[name].as_number(role) for name, role in self._roles.items()}
         coded = {name: variable for name, variable in variables.items() if name not in numbers}
+        self._are_few: bool | None = known.are_few if known else False
+        if not known and not others:
+            self._are_few = self._look_for_cells(dataset, by)
         dataset.session.announce("Finding categories")
-        self._categories, searched = _categories(dataset, coded, numbers)
+        # A linear model is exact from any start, so it does without a close subsample.
+        is_drawn = may_be_large(dataset) and not (self._are_few or by or is_linear)
+        self._categories, searched = _categories(dataset, coded, numbers, is_drawn)
 
         self._layer: dict[str, str] = {}
         """From the sample's columns to the model's."""
@@ -85,9 +90,6 @@ class ModelVariables:
             self._layer[name] = column = needs.column(variable.sql)
             self._stored[column] = f"{column} IS NOT NULL"
         self._groups = Groups.ask(needs, by) if by else None
-        self._are_few: bool | None = known.are_few if known else False
-        if not known and not others:
-            self._are_few = self._look_for_cells(needs)
         needs.rows(all_of(self._stored.values()), "few" if known or self._are_few else passes)
 
     @property
@@ -141,12 +143,14 @@ class ModelVariables:
             self._stored[column] = f"{column} IS NOT NULL"
         self._layer[name], self._numbers[name] = f"CAST({column} AS DOUBLE)", column
 
-    def _look_for_cells(self, needs: Needs) -> bool | None:
+    def _look_for_cells(self, dataset: Dataset, by: Sequence[str]) -> bool | None:
         """Whether the rows have few combinations. Only in files can that be seen beforehand."""
-        dataset, count = needs.dataset, needs.dataset.binding.fixed_rows or 0
+        count = dataset.binding.fixed_rows or 0
         if count < FEWEST_UNCOPIED:
             return None
-        values = {column: needs.columns[column] for column in self._stored} | needs.keys
+        values = {name: variable.sql for name, variable in self._variables.items()}
+        for place, text in enumerate(by):
+            values[f"key{place}"] = dataset.measurement(text, exact=True).as_key("group")
         rows = select(dataset.rows, values, dataset.domain)
         return has_few_cells(dataset.session, rows, list(values), count)
 
@@ -200,12 +204,15 @@ class ModelVariables:
 
     def _subsample(self, sample: Sample, known: Known) -> Callable[[], str] | None:
         """It is drawn when it is first wanted."""
-        width = 0 if self._is_linear else self._width  # a linear model is exact from any start
+        width = 0 if self._is_linear else self._width
         subsample = subsample_of(sample, known, list(self._stored), self._numbers, width)
-        if subsample and self._is_linear:
+        if subsample is None:
+            return None
+        if self._is_linear:
             counts = {self._layer[name]: listed.count for name, listed in self._categories.items()}
             return cache(partial(subsample.first_rows_or_draw, counts))
-        return cache(subsample.draw) if subsample else None
+        sizes = {self._layer[name]: listed.sizes for name, listed in self._categories.items()}
+        return cache(replace(subsample, category_sizes=sizes).draw)
 
     def _find_knots(self, reading: Reading) -> dict[Atom, Array]:
         if not self._splines:
@@ -229,7 +236,7 @@ class ModelVariables:
 
 
 def _categories(
-    dataset: Dataset, variables: dict[str, Variable], numbers: dict[str, str]
+    dataset: Dataset, variables: dict[str, Variable], numbers: dict[str, str], with_sizes: bool
 ) -> tuple[dict[str, Categories], str]:
     """The categories, and the condition on the rows that were searched for them."""
     values = [*(variable.sql for variable in variables.values()), *numbers.values()]
@@ -237,7 +244,9 @@ def _categories(
     # Ignoring missing values spares reading the other columns; the extra categories drop out later.
     for condition in (dataset.domain, f"{dataset.domain} AND {complete}"):
         coded = list(variables.values())
-        listed = find_categories(dataset, coded, "predictor", condition, MAX_COEFFICIENTS)
+        listed = find_categories(
+            dataset, coded, "predictor", condition, MAX_COEFFICIENTS, with_sizes=with_sizes
+        )
         crowded = [k for k, categories in enumerate(listed) if categories.count > MAX_COEFFICIENTS]
         if not crowded:
             return dict(zip(variables, listed, strict=True)), condition

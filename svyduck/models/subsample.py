@@ -1,23 +1,30 @@
 """Draws a subsample that stands in for all the rows in a model's sums.
 
 Heavy rows and those with extreme values weigh most in such sums, so they are the likeliest to be
-drawn, and their weights are cut to match. The draw is by a hash of the rows' values, so it is the
-same in any order and at any run: the last digits of a fit depend on it.
+drawn, and their weights are cut to match. So are those of a rare category, whose coefficient rests
+on them alone. The draw is by a hash of the rows' values, so it is the same in any order and at any
+run: the last digits of a fit depend on it.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from svyduck.designs.base import Sample
 from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.expressions.quoting import balanced_sum, double
+from svyduck.inference.arrays import Array
 from svyduck.models.ranges import ValueRange, find_ranges
+from svyduck.totals.vector import Factor, look_up
 
 _TICKETS = 2**31
 # Rows with the same ticket are drawn together, and say little more than one of them would.
 _MOST_ALIKE = 3
 # In standard deviations.
 _LEAST_TAIL = 6
+# With far fewer rows drawn in some category, a fit takes more passes.
+_ROWS_PER_CATEGORY = 2_000
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,8 @@ class Subsample:
     """Of the columns that are numbers."""
     total_weight: float
     size: int
+    category_sizes: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """For some columns of codes, about how many rows have each code."""
 
     @property
     def _every(self) -> list[str]:
@@ -77,10 +86,32 @@ class Subsample:
         share = self.size * copies / self.sample.summary.n
         size = "abs(w)" if self.sample.summary.negative_weights else "w"
         chance = f"{double(self.size * copies / self.total_weight)} * {size} * {self._prominence()}"
+        if added := self._chances_of_rare(copies):
+            chance = f"({balanced_sum([chance, *added])})"
         kept = {name: name for name in self._every} | {"ticket": ticket}
         kept["drawn_w"] = f"w * {double(share)} / least({chance}, 1e0)"
         drawn = select(self.sample.rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
         return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"
+
+    def _chances_of_rare(self, copies: float) -> list[str]:
+        """For each column with rare categories, SQL for the chance that a row's own adds."""
+        sizes = {column: np.array(listed) for column, listed in self.category_sizes.items()}
+        expected = {column: self.size * rows / rows.sum() for column, rows in sizes.items()}
+
+        def lacking(column: str, wanted: int) -> Array:
+            return np.asarray(np.maximum(wanted - expected[column], 0))
+
+        # They may at most double the subsample.
+        wanted = _ROWS_PER_CATEGORY
+        while sum(np.minimum(lacking(c, wanted), sizes[c]).sum() for c in sizes) > self.size:
+            wanted = wanted * 3 // 4
+        chances = []
+        for column, rows in sizes.items():
+            if (added := lacking(column, wanted)).any():
+                factor = Factor(column, len(rows))
+                factor = factor if self.sample.is_stored else factor.from_files()
+                chances.append(look_up(copies * added / rows, (factor,)))
+        return chances
 
     def _prominence(self) -> str:
         """Half is the same for all, and half a mean square of standard scores with long tails."""

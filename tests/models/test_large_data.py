@@ -142,6 +142,43 @@ def test_long_tails_do_not_spoil_the_accuracy(tmp_path, seed):
     assert_as_the_manual_states(fit, frame, truth_of(frame, "visits", TERMS, "poisson", "log"))
 
 
+def with_rare_categories(seed):
+    """From 2% of the rows down to 40 of them. The rarest have the lightest weights."""
+    frame, random = sample(seed=seed), np.random.default_rng(seed + 100)
+    shares = [0.9749, 0.02, 0.004, 0.001, 0.0001]
+    trade = random.choice(5, ROWS, p=shares)
+    return frame.with_columns(trade=trade.astype(str), w=pl.col("w") / (1.0 + 3 * trade))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_rare_categories_take_no_more_passes_than_common_ones(tmp_path, seed):
+    frame, terms = with_rare_categories(seed), ["x", "side", "trade"]
+    design = design_of(frame, tmp_path)
+    design.proportion("trade")  # which lists the categories without counting their rows
+    rare = design.glm(f"event ~ {' + '.join(terms)}", family="binomial")
+    assert_as_the_manual_states(rare, frame, truth_of(frame, "event", terms, "binomial", "logit"))
+    assert sum("read_parquet" in sql and "AS eta" in sql for sql in rare.sql) == 3
+    fresh = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(terms)}", family="binomial")
+    assert_frame_equal(rare.table, fresh.table, rel_tol=1e-10)
+
+
+def test_many_rare_categories_at_most_double_the_subsample(tmp_path, monkeypatch):
+    draw, drawn = subsample.Subsample.draw, []
+
+    def counting(self):
+        table = draw(self)
+        count = self.sample.session.fetch(f"SELECT count(*) FROM {table}").item()
+        drawn.append(count / self.size)
+        return table
+
+    monkeypatch.setattr(subsample.Subsample, "draw", counting)
+    random = np.random.default_rng(1)
+    codes = {name: random.integers(100, 220, ROWS).astype(str) for name in ("work", "county")}
+    design = design_of(sample().with_columns(**codes), tmp_path)
+    design.glm("event ~ x + work + county", family="binomial")
+    assert len(drawn) == 1 and 1.3 < drawn[0] < 2
+
+
 def test_a_lucky_first_step_does_not_end_the_search_early(tmp_path, monkeypatch):
     """This draw carries the Hessian well over the first step, but not over the next."""
     monkeypatch.setattr(subsample, "ANY_HASH", "86")
