@@ -172,6 +172,7 @@ JOBS = {
     "logit_raked_no_psus": Job(
         [*MODEL, "state"], lambda files, given: logit(design(files, psu=None).rake(given)), margins
     ),
+    "logit_domain": Job(MODEL, lambda files: logit(design(files).where("age >= 86"))),
     "logit_two_phases": Job(MODEL, lambda files: logit(two_phases(files))),
     "mean_no_psus": Job(["sbp", "state"], lambda files: by_state(design(files, psu=None))),
     "mean_households": Job(

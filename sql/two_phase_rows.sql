@@ -1,5 +1,5 @@
 {# The first phase's rows, with the weight of both phases. `expansion` is 0 unless selected. #}
-SELECT * REPLACE (w * expansion AS w, coalesce(inside AND selected AND {{ complete }}, FALSE) AS inside),
+SELECT * REPLACE (w * expansion AS w, inside AND coalesce(selected AND {{ complete }}, FALSE) AS inside),
   w AS first_w, inside AS in_first
 FROM (
   SELECT r.*,

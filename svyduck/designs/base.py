@@ -10,7 +10,7 @@ import polars as pl
 
 from svyduck.designs.counting import Units, count_rows
 from svyduck.designs.equations import Linearization, Solution
-from svyduck.designs.request import RowRequest
+from svyduck.designs.request import RowRequest, is_worth_copying
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render, select
 from svyduck.errors import DesignError, is_number
@@ -112,13 +112,15 @@ class Sample(ABC):
     is_stored = True
     narrowing = "TRUE"
     """What a row must meet to count, beside its column `inside`."""
+    domain_table: str | None = None
+    """A copy of some of `table`'s rows, with all those that count."""
     describe_steps: Callable[[str], pl.DataFrame] | None = None
     """Given the `narrowing`, a row for each weighting step, if there are any."""
 
     @property
     def rows(self) -> str:
         """The rows that count: the estimator's columns, the weight `w`, and the design's own."""
-        return select(self.table, {}, self._counts, keep=True)
+        return select(self.domain_table or self.table, {}, self._counts, keep=True)
 
     @property
     def _counts(self) -> str:
@@ -163,6 +165,15 @@ class Sample(ABC):
         ones = select(rows, {"n0": "1"}, keep=True)
         counts, dfs = count_rows(self.session, ones, self.units, ["n0"], "0")
         return int(counts.sum()), float(self.fixed_df or dfs.sum())
+
+    def with_few_stored(self, n: int, columns: int) -> Self:
+        """If its n rows are few of those in files, it reads them from a copy from now on."""
+        columns += self.summary.replicates or 0
+        if self.is_stored or not is_worth_copying(self.session, n, self.summary.rows, columns):
+            return self
+        copied = copy.copy(self)
+        copied.domain_table = self.session.store("domain", f"SELECT * FROM {self.rows}")
+        return copied
 
     def release(self) -> None:
         """Frees its copy of the rows, once another has been made from it."""

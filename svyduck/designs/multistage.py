@@ -19,7 +19,7 @@ from svyduck.designs.covariance import number_rows, sum_stages, total_covariance
 from svyduck.designs.equations import Linearization
 from svyduck.designs.forms import FormSample
 from svyduck.designs.linearized import Linearized
-from svyduck.designs.request import RowRequest
+from svyduck.designs.request import RowRequest, inside_sql
 from svyduck.designs.split import StageVariance
 from svyduck.designs.stages import Stage, StageColumns, compile_stages
 from svyduck.designs.strata import (
@@ -101,7 +101,7 @@ class Multistage(SamplingPlan):
         # Rows outside the domain are kept, so that the counts come from the same reading.
         names = [*(name for stage in stages for name in stage.sql), *request.columns]
         kept = {name: name for name in [*names, *dataset.check.row_hashes()]}
-        kept["inside"] = f"coalesce(in_domain AND w <> 0 AND {request.complete}, FALSE)"
+        kept["inside"] = inside_sql("w <> 0", request.complete)
         table = select(rows, kept | {"w": "w"})
         if stored:
             table = session.store("rows", f"SELECT * FROM {table}")
@@ -118,7 +118,7 @@ class Multistage(SamplingPlan):
             session.drop(unweighted)
         elif not stored:  # later readings need not look for weights of zero if there are none
             if strata[0].are_weights_positive:
-                kept["inside"] = f"coalesce(in_domain AND {request.complete}, FALSE)"
+                kept["inside"] = inside_sql(request.complete)
                 is_counted = dataset.domain == request.complete == "TRUE"
             table = select(rows, kept | {"w": "w"})
         summary = replace(self._summary(strata, version), is_counted=is_counted)

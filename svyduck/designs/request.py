@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from svyduck.engines.session import Session
+from svyduck.expressions.quoting import all_of
 from svyduck.sources.dataset import Dataset
 
 Passes = Literal["few", "many", "copy"]
@@ -12,6 +14,25 @@ Passes = Literal["few", "many", "copy"]
 FEWEST_UNCOPIED = 400_000
 # Roughly what a stored row takes.
 _DESIGN_BYTES, _COLUMN_BYTES = 20, 5
+_ROWS_PER_COPIED, _MOST_COPIED_VALUES = 4, 30_000_000
+
+
+def inside_sql(*conditions: str) -> str:
+    """Whether a row is in the domain and meets some conditions. It is never NULL.
+
+    The domain stands apart, so that the engine can skip the parts of a file that have none of it.
+    """
+    return f"in_domain AND coalesce({all_of(conditions)}, FALSE)"
+
+
+def is_worth_copying(session: Session, part: int, rows: int, columns: int) -> bool:
+    """Whether so many of the rows in files are few enough to store, for several more passes."""
+    is_few = part * _ROWS_PER_COPIED <= rows and part * columns <= _MOST_COPIED_VALUES
+    return is_few and session.fits(_stored_size(part, columns))
+
+
+def _stored_size(rows: int, columns: int) -> int:
+    return rows * (_DESIGN_BYTES + _COLUMN_BYTES * columns)
 
 
 @dataclass(frozen=True)
@@ -38,5 +59,4 @@ class RowRequest:
             return True
         if self.passes == "few" and rows >= FEWEST_UNCOPIED:
             return False
-        columns = len(self.columns) + design_columns
-        return session.fits(rows * (_DESIGN_BYTES + _COLUMN_BYTES * columns))
+        return session.fits(_stored_size(rows, len(self.columns) + design_columns))

@@ -188,6 +188,8 @@ class ModelVariables:
             count = cells.rows if cells else count
             known = Known(count, total_weight, ranges, {}, bool(cells), knots)
 
+        if not cells:
+            sample = sample.with_few_stored(known.n, len(columns))
         subsample = None if cells or groups else self._subsample(sample, known)
         if self._known:
             sample = sample.with_counts(known.n, known.df)

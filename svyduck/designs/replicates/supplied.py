@@ -24,7 +24,7 @@ from svyduck.designs.replicates.variance import (
     MOST_AT_ONCE,
     Scaling,
 )
-from svyduck.designs.request import RowRequest
+from svyduck.designs.request import RowRequest, inside_sql
 from svyduck.engines.templates import aggregate, select
 from svyduck.errors import DesignError, is_number, listing
 from svyduck.expressions.quoting import array
@@ -173,7 +173,7 @@ class _Reading:
 
     def held(self) -> SuppliedSample:
         dataset, request = self._dataset, self._request
-        inside = {"inside": f"coalesce(in_domain AND w > 0 AND {request.complete}, FALSE)"}
+        inside = {"inside": inside_sql("w > 0", request.complete)}
         table = select(self.rows, inside, keep=True)
         if not self._is_copied:
             return self._in_files(table)
