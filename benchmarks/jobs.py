@@ -126,6 +126,12 @@ JOBS = {
     "rep_logit": Job(
         MODEL[:8], lambda files: logit(replicated(files), MODEL[5:8]), rows=10**6, replicates=80
     ),
+    "rep_linear": Job(
+        ["sbp", *MODEL[1:8]],
+        lambda files: replicated(files).glm(f"sbp ~ {' + '.join(MODEL[1:8])}"),
+        rows=10**6,
+        replicates=80,
+    ),
     "rep_logit_cells": Job(
         ["sick", "age", *MODEL[5:8]],
         lambda files: logit(replicated(files), MODEL[5:8], ["age"]),

@@ -16,6 +16,11 @@ from svyduck.totals.vector import RowValues, product
 class Equations(ABC):
     """Equations U(θ) = 0 in the weights. Given a matrix, each takes a row of it for a replicate."""
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether they are the slope of a quadratic in θ, so that one Newton step solves them."""
+        return False
+
     @abstractmethod
     def scores(self, theta: Array) -> Scores:
         """The derivative of U in a row's weight, which for a plain total is the row's own term."""

@@ -14,6 +14,8 @@ _MAX_PASSES = 60
 TOLERANCE, LARGE_TOLERANCE = 1e-6, 3e-5
 # A replicate that keeps less than this share of the information in some direction has none.
 _VANISHED = 1e-8
+# Relative, for a sum of a billion terms.
+_ERROR_OF_SUMS = 1e-11
 
 Wanted = tuple[Literal["equations", "slopes"], Integers, Array]
 """What to evaluate, for which replicates, and at which θ for each."""
@@ -26,6 +28,16 @@ class Start:
     theta: Array
     equations: Array
     slopes: Array
+    slope_error: float = np.inf
+    """How far off the slopes may be at any θ. It is finite only for linear equations."""
+
+
+def rounding_error(influence: Array, jacobians: Array) -> float:
+    """The most that rounding leaves in influence·jacobians.
+
+    Nearly collinear terms cancel in that product, and had cancelled as much within the Jacobians.
+    """
+    return _ERROR_OF_SUMS * float((np.abs(influence) @ np.abs(jacobians)).max()) ** 2
 
 
 def refit_all(
@@ -44,6 +56,7 @@ def refit_all(
     scale = np.where(scale > 0, scale, 1)
     lost = np.zeros((count, len(to_coefficients)), dtype=bool)
     last_step, last_size = np.zeros((count, size)), np.full(count, np.inf)
+    first_rate = np.ones(count)
     stale, moving = np.ones(count, dtype=bool), np.arange(count)
     for passes in range(_MAX_PASSES):
         # Outside the model's range there is no Jacobian to be had, and the step is taken back.
@@ -54,6 +67,8 @@ def refit_all(
             for r, matrix in zip(renewed, jacobians, strict=True):
                 inverse, flat = _invert(matrix * scale / scale[:, None])
                 inverses[r] = inverse * scale[:, None] / scale
+                if not passes and np.isfinite(start.slope_error):
+                    first_rate[r] = min(start.slope_error * np.linalg.norm(inverses[r]), 1)
                 reach = to_coefficients * scale
                 lost[r] = np.linalg.norm(reach @ flat, axis=1) > 1e-5 * np.linalg.norm(
                     reach, axis=1
@@ -70,7 +85,8 @@ def refit_all(
         thetas[back] -= last_step[back]
         thetas[on] += steps[~overshot]
         # With steps shrinking at a steady rate, the next one can be foreseen.
-        foreseen = sizes * np.where(np.isfinite(last_size[moving]), sizes / last_size[moving], 1)
+        is_first = np.isinf(last_size[moving])
+        foreseen = sizes * np.where(is_first, first_rate[moving], sizes / last_size[moving])
         stale[back] = ~np.isfinite(sizes[overshot])
         stale[on] = sizes[~overshot] > 0.2 * last_size[on]
         last_step[on], last_size[on] = steps[~overshot], sizes[~overshot]

@@ -87,6 +87,38 @@ def test_a_separated_replicate_still_counts_for_its_finite_coefficients(survey, 
     )
 
 
+def replicate_passes(result):
+    return sum("AS replicate_weight" in statement for statement in result.sql)
+
+
+def least_squares_errors(frame, terms):
+    x, y = dense.matrix(frame, *terms), frame["y"].to_numpy()
+    roots = (np.sqrt(w.to_numpy()) for w in frame.select("w", r"^r\d+$"))
+    full, *others = (np.linalg.lstsq(x * root[:, None], y * root)[0] for root in roots)
+    return np.sqrt(((others - full) ** 2).mean(axis=0))
+
+
+def test_a_linear_model_s_replicates_take_one_pass(frame):
+    fit = replicated(frame).glm("y ~ x + z + group")
+    assert_close(fit.table["se"], least_squares_errors(frame, ["x", "z", "group"]), 1e-10)
+    assert replicate_passes(fit) == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"z": (pl.col("group") == "b") + 1e-4 * pl.col("z")},
+        {"r1": pl.col("r1") * pl.when(pl.col("group") == "b").then(1e-7).otherwise(1)},
+    ],
+    ids=["terms that are nearly collinear", "a replicate that nearly lacks a category"],
+)
+def test_they_take_another_where_rounding_could_show(frame, change):
+    frame = frame.with_columns(**change)
+    fit = replicated(frame).glm("y ~ x + z + group")
+    assert_close(fit.table["se"], least_squares_errors(frame, ["x", "z", "group"]), 1e-7)
+    assert replicate_passes(fit) > 1
+
+
 def test_a_thousand_replicates_share_their_scans(survey, frame):
     factors = np.random.default_rng(0).uniform(0.5, 1.5, (len(frame), 1000))
     many = replicated(with_replicates(survey.frame, factors))
