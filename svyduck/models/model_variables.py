@@ -66,13 +66,13 @@ class ModelVariables:
         variables = self._variables
         numbers = {name: variables[name].as_number(role) for name, role in self._roles.items()}
         coded = {name: variable for name, variable in variables.items() if name not in numbers}
+        dataset.session.announce("Finding categories")
         self._are_few: bool | None = known.are_few if known else False
         if not known and not others:
             self._are_few = self._look_for_cells(dataset, by)
-        dataset.session.announce("Finding categories")
         # A linear model is exact from any start, so it does without a close subsample.
-        is_drawn = may_be_large(dataset) and not (self._are_few or by or is_linear)
-        self._categories, searched = _categories(dataset, coded, numbers, is_drawn)
+        self._has_sizes = may_be_large(dataset) and not (self._are_few or by or is_linear)
+        self._categories, searched = _categories(dataset, coded, numbers, self._has_sizes)
 
         self._layer: dict[str, str] = {}
         """From the sample's columns to the model's."""
@@ -213,8 +213,10 @@ class ModelVariables:
         if self._is_linear:
             counts = {self._layer[name]: listed.count for name, listed in self._categories.items()}
             return cache(partial(subsample.first_rows_or_draw, counts))
-        sizes = {self._layer[name]: listed.sizes for name, listed in self._categories.items()}
-        return cache(replace(subsample, category_sizes=sizes).draw)
+        if self._has_sizes:  # others may be remembered, but no fit should depend on earlier calls
+            sizes = {self._layer[name]: listed.sizes for name, listed in self._categories.items()}
+            subsample = replace(subsample, category_sizes=sizes)
+        return cache(subsample.draw)
 
     def _find_knots(self, reading: Reading) -> dict[Atom, Array]:
         if not self._splines:
