@@ -28,10 +28,12 @@ def test_each_variable_has_its_own_values_and_gaps(null_order, rows, limit):
         open_dataset(as_source(frame), sd.DuckDB(connection=connection)) as dataset,
     ):
         variables = [dataset.variable(name, exact=True) for name in names]
-        found = find_categories(dataset, variables, "variable", "TRUE", limit, with_sizes=True)
-    for name, categories in zip(names, found, strict=True):
+        found = find_categories(dataset, variables, "variable", "TRUE", limit)
+        sized = find_categories(dataset, variables, "variable", "TRUE", limit, with_sizes=True)
+    assert sized == found
+    for name, categories, counted in zip(names, found, sized, strict=True):
         wanted = frame[name].drop_nulls().unique().sort().cast(pl.String).to_list()
         assert (list(categories.texts), categories.count) == (wanted[: limit + 1], len(wanted))
         assert categories.is_complete == (frame[name].null_count() == 0)
         values = frame[name].cast(pl.String).to_list()
-        assert list(categories.sizes) == [values.count(text) for text in categories.texts]
+        assert list(counted.sizes) == [values.count(text) for text in categories.texts]
