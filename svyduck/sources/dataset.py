@@ -16,8 +16,9 @@ from svyduck.engines.templates import ANY_HASH, aggregate, select
 from svyduck.errors import ExpressionError, SourceError
 from svyduck.expressions.compiler import Compiled, compile_text, compile_tree
 from svyduck.expressions.derivations import Assign, Derivation, Where, conditions_in
+from svyduck.expressions.file_filters import file_filters
 from svyduck.expressions.parsing import to_sql
-from svyduck.expressions.quoting import identifier, stored_without_nan
+from svyduck.expressions.quoting import all_of, identifier, stored_without_nan
 from svyduck.expressions.scope import PLAIN, Column, Kind, Scope, SqlType, Traits
 from svyduck.sources.base import Binding, Source
 from svyduck.sources.inputs import Inputs
@@ -56,6 +57,7 @@ class Dataset:
         self.derivations: tuple[Derivation, ...] = ()
         self.domain = "TRUE"
         """True in the rows that `where` keeps, and never NULL."""
+        self._file_filters: tuple[str, ...] = ()
         self._derive(derivations)
 
     @property
@@ -147,9 +149,19 @@ class Dataset:
             if isinstance(step, Assign):
                 self._assign(step)
             else:
-                condition = self.measurement(step.text, exact=True).as_condition()
-                self.domain = f"coalesce({self.in_domain(condition)}, FALSE)"
+                self._narrow(step.text)
             self.derivations += (step,)
+
+    def _narrow(self, text: str) -> None:
+        compiled = self._compile(text, exact=True)
+        self._note_use(compiled)
+        condition = _as_variable(compiled, text).as_condition()
+        self.domain = f"coalesce({self.in_domain(condition)}, FALSE)"
+        if self.is_fixed:
+            self._file_filters += tuple(file_filters(self.scope, text))
+        if self._file_filters:
+            # They change no row's answer, but the engine sees only those that stand apart.
+            self.domain = f"({all_of([*self._file_filters, self.domain])})"
 
     def _assign(self, step: Assign) -> None:
         if step.fixed:
@@ -166,10 +178,13 @@ class Dataset:
             raise ExpressionError(f"A variable is a column name or SQL text, not {text!r}.")
         return compile_text(self.scope, self._type_of, text, exact=exact)
 
-    def _measured(self, compiled: Compiled, text: str) -> Variable:
+    def _note_use(self, compiled: Compiled) -> None:
         self.check.note_analysis(compiled.inputs)
         for owner, condition in compiled.fills:
             self.note_filled(owner, condition)
+
+    def _measured(self, compiled: Compiled, text: str) -> Variable:
+        self._note_use(compiled)
         if compiled.column is None or compiled.column.definition is not None:
             compiled = replace(compiled, sql=self.in_domain(compiled.sql))
         return _as_variable(compiled, text)
@@ -226,6 +241,7 @@ class Dataset:
     def restrict_to_domain(self, added: dict[str, str]) -> None:
         """Drops the other rows, which only a population can spare, and adds columns."""
         self.rows, self.domain = select(self.rows, added, self.domain, keep=True), "TRUE"
+        self._file_filters = ()
 
     def in_domain(self, sql: str) -> str:
         return sql if self.domain == "TRUE" else f"CASE WHEN {self.domain} THEN {sql} END"

@@ -1,6 +1,8 @@
 """Models for a small part of large files, whose rows are copied once and not sought again."""
 
+import re
 from dataclasses import replace
+from functools import reduce
 
 import dense
 import duckdb
@@ -59,6 +61,9 @@ DOMAINS = {
     "score IS NULL": pl.col("score").is_nan(),
     "age > 40": pl.col("age") > 40,
     "state < 2 AND age IS NULL": (pl.col("state") < 2) & pl.col("age").is_null(),
+    "score >= 8 AND age > 9": (pl.col("score").fill_nan(None) >= 8) & (pl.col("age") > 9),
+    "state = 1 OR (state = 5 AND age < 9)": pl.sql_expr("state = 1 OR (state = 5 AND age < 9)"),
+    "state NOT IN (1, 2) AND state < 4": pl.col("state").is_in([0, 3]),
 }
 
 
@@ -86,12 +91,39 @@ def test_no_copy_is_made_of_many_rows_or_of_any_that_would_not_fit(design, monke
     assert not has_copy_of_domain(design.where("state = 3").glm(FORMULA))
 
 
-def test_the_domain_is_a_filter_on_the_file(design):
+@pytest.mark.parametrize(
+    ("conditions", "wanted"),
+    [
+        (["state = 3"], "state=3"),
+        (["x > -1.5 AND (state = 3 AND age + 1 > 5)"], "state=3"),
+        (["abs(x) < 2", "state = 3", "age > 5"], "state=3"),
+        (["score >= 9 AND x > -1.5"], "score>=9"),
+    ],
+)
+def test_the_domain_is_a_filter_on_the_file(design, conditions, wanted):
     """The engine then skips the row groups that have none of it."""
-    statements = design.where("state = 3").glm(FORMULA).sql
+    statements = reduce(sd.Design.where, conditions, design).glm(FORMULA).sql
     [copying] = [sql for sql in statements if sql.startswith("CREATE TEMPORARY TABLE svyduck_dom")]
     [(_, plan)] = duckdb.sql(f"EXPLAIN (FORMAT json) {copying}").fetchall()
-    assert "state=3" in plan.split('"Filters"')[1].replace(" ", "")
+    filters = plan.split('"Filters"')[1].replace(" ", "")
+    assert re.search(rf'[",\[(]{wanted}', filters.replace("COALESCE(", "COALESCE"))
+
+
+def test_a_later_condition_is_not_tried_outside_an_earlier_one(frame, tmp_path):
+    code = pl.when(pl.col("state") < 2).then(pl.col("psu").cast(pl.String)).otherwise(pl.lit("n/a"))
+    frame.with_columns(code=code).write_parquet(tmp_path / "a.parquet", row_group_size=500)
+    design = sd.Design(tmp_path / "a.parquet", strata="state", psu="psu", weight="w")
+    fit = design.where("state + 0 < 2").where("CAST(code AS INTEGER) > 1 AND psu < 5").glm(FORMULA)
+    assert fit.table["n"][0] == len(
+        frame.filter(pl.col("state") < 2, pl.col("psu").is_between(2, 4))
+    )
+
+
+def test_a_long_chain_of_conditions_makes_a_short_statement(frame, design):
+    chained = reduce(sd.Design.where, [f"age + 0 <> {age}" for age in range(30)], design)
+    mean = chained.mean("x")
+    assert mean.table["n"][0] == (frame["age"] >= 30).sum()
+    assert max(map(len, mean.sql)) < 10_000
 
 
 def test_a_bad_weight_outside_the_domain_is_still_found(frame, tmp_path):

@@ -91,7 +91,7 @@ class SuppliedReplicates(SamplingPlan):
         if not reading.is_summed_as_read:
             sample = reading.held()
             return sample.tabulate(sample.rows, tabulation)
-        rows = select(reading.rows, {"inside": "coalesce(in_domain AND w > 0, FALSE)"}, keep=True)
+        rows = select(reading.rows, {"inside": inside_sql("w > 0")}, keep=True)
         facts = reading.facts | dataset.check.sums()
         cells = store_replicated(
             session, as_doubles(rows, reading.names), tabulation, reading.names, facts
