@@ -12,15 +12,21 @@ from svyduck.engines.session import Session
 from svyduck.engines.templates import layered
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array
-from svyduck.totals.products import Moments, moments
+from svyduck.totals.grouped_sums import grouped_sums
+from svyduck.totals.products import Moments, moments_from
 from svyduck.totals.vector import (
     REPLICATE,
+    Block,
     Factor,
+    Found,
     ReplicateLookup,
     RowValues,
     RowVector,
+    Sum,
     bounded,
+    cell_count,
     cell_sql,
+    cells_within,
     product,
     union,
 )
@@ -54,15 +60,16 @@ class Batch:
     weight: str = "replicate_weight"
     expand_with: Callable[[str, dict[str, str]], str] | None = None
     """The same as `expand`, with some columns that it works out only once for each replicate."""
+    totals_by_unit: Callable[[RowValues], Array | None] | None = None
+    """Where each set's weights are `w` times a factor for each unit: from values that have the
+    weight `w` to their totals under each set, or to None if that would be no quicker."""
 
     def reweighted(self) -> str:
         """The repeated rows, with each set's weight as `w`."""
         return f"(SELECT * REPLACE ({self.weight} AS w) FROM {self.expand(self.rows)})"
 
     def totals(self, scores: Scores) -> Array:
-        rows, by = self._weighted(scores)
-        n, vector = self.n * self.count, scores.vector
-        return moments(self.session, rows, n, vector, multipliers=["batch_weight"], by=by).totals[0]
+        return self._moments(scores, ["batch_weight"], None).totals[0]
 
     def products(self, scores: Scores, factors: Sequence[Sequence[str]] | None = None) -> Array:
         """Σ weight·multiplier·x·x', where each pair of blocks may have a factor of its own."""
@@ -78,16 +85,38 @@ class Batch:
         weight: str | list[list[str]] = "batch_weight"
         if factors is not None:
             weight = [[product("batch_weight", factor) for factor in row] for row in factors]
+        weighted = [[product("batch_weight", m) for m in each] for each in multipliers]
+        return self._moments(scores, weighted, weight)
+
+    def _moments(
+        self,
+        scores: Scores,
+        multipliers: Sequence[str | Sequence[str]],
+        weight: str | Sequence[Sequence[str]] | None,
+    ) -> Moments:
         rows, by = self._weighted(scores)
-        return moments(
-            self.session,
-            rows,
-            self.n * self.count,
-            scores.vector,
-            multipliers=[[product("batch_weight", m) for m in each] for each in multipliers],
-            weight=weight,
-            by=by,
-        )
+
+        def summing(wanted: list[Sum]) -> Found:
+            found = self._from_units(scores, by, wanted) if self.shared else None
+            return found or grouped_sums(self.session, rows, self.n * self.count, wanted)
+
+        return moments_from(summing, scores.vector, [], multipliers, weight, by)
+
+    def _from_units(self, scores: Scores, by: Factor, wanted: list[Sum]) -> Found | None:
+        """Each sum is a block of one long vector, which is totalled without repeating the rows."""
+        if self.totals_by_unit is None:
+            return None
+        sums = list(dict.fromkeys(wanted))
+        vector = RowVector([Block(tuple(f for f in m if f != by), value) for m, value in sums])
+        rows = layered(self.rows, [*scores.layers, {"batch_weight": _weighted_term(scores, "w")}])
+        if (totals := self.totals_by_unit(RowValues(rows, vector))) is None:
+            return None
+        found: Found = {}
+        for (margin, value), (block, span) in zip(sums, vector.spans(), strict=True):
+            cells = np.arange(cell_count(margin))
+            entries = span.start + cells_within(block.factors, margin, cells)
+            found[margin, value] = cells, totals[cells_within((by,), margin, cells), entries]
+        return found
 
     def _weighted(self, scores: Scores) -> tuple[str, Factor]:
         """The repeated rows with their `batch_weight`, and the factor that tells the sets apart."""
@@ -98,12 +127,8 @@ class Batch:
         if factors[1:] and all(f.from_dictionary and f.column not in columns for f in factors):
             common.append({"common_cell": bounded(cell_sql(factors), factors)})
             by = replace(by, follows=(factors, "common_cell"))
-        term = product(f"({self.weight})", scores.multiplier)
-        if scores.valid != "TRUE":
-            # NaN stops the search from going there. A row without weight has no say.
-            undefined = f"CASE WHEN ({self.weight}) = 0 THEN 0e0 ELSE {double(math.nan)} END"
-            term = f"CASE WHEN {scores.valid} THEN {term} ELSE {undefined} END"
-        return self._repeated(layered(self.rows, common), [*later, {"batch_weight": term}]), by
+        weighted = {"batch_weight": _weighted_term(scores, self.weight)}
+        return self._repeated(layered(self.rows, common), [*later, weighted]), by
 
     def _repeated(self, rows: str, layers: list[dict[str, str]]) -> str:
         if self.expand_with is None:
@@ -114,6 +139,15 @@ class Batch:
                 listed, layers[place] = layer.in_two()
                 lists |= listed
         return layered(self.expand_with(rows, lists), layers)
+
+
+def _weighted_term(scores: Scores, weight: str) -> str:
+    term = product(f"({weight})", scores.multiplier)
+    if scores.valid == "TRUE":
+        return term
+    # NaN stops the search from going there. A row without weight has no say.
+    undefined = f"CASE WHEN ({weight}) = 0 THEN 0e0 ELSE {double(math.nan)} END"
+    return f"CASE WHEN {scores.valid} THEN {term} ELSE {undefined} END"
 
 
 def _is_common(layer: dict[str, str]) -> bool:

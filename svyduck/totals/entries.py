@@ -10,6 +10,7 @@ from svyduck.totals.vector import (
     Block,
     Factors,
     RowValues,
+    RowVector,
     cell_count,
     cell_sql,
     entry_sql,
@@ -91,6 +92,11 @@ def sparse_totals(session: Session, values: RowValues, keys: list[str]) -> str:
     entries = [part.entries(table, keys) for part, table in zip(parts, summed, strict=True)]
     shared = f"WITH scanned AS MATERIALIZED (SELECT * FROM {values.rows})\n" if is_shared else ""
     return shared + union_all(entries)
+
+
+def sparse_sum_count(vector: RowVector) -> int:
+    """How many sums `sparse_totals` writes out."""
+    return sum(block.size if block.size <= _MOST_INDICATORS else 1 for block in vector.blocks)
 
 
 def dense_entries(values: RowValues, keys: list[str]) -> str:

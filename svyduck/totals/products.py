@@ -4,8 +4,9 @@ The product of two blocks is one sum, grouped by the factors of both.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from svyduck.totals.vector import (
     Block,
     Factor,
     Factors,
+    Found,
     RowValues,
     RowVector,
     Sum,
@@ -59,6 +61,19 @@ def moments(
     `compensated` sums lose no digits to the number of rows, at some cost in time.
     With `by`, the totals and the matrix gain a first axis for its categories.
     """
+    summing = partial(grouped_sums, session, rows, row_count, compensated=compensated)
+    return moments_from(summing, vector, scalars, multipliers, weight, by)
+
+
+def moments_from(
+    summing: Callable[[list[Sum]], Found],
+    vector: RowVector,
+    scalars: Sequence[str],
+    multipliers: Sequence[str | Sequence[str]],
+    weight: str | Sequence[Sequence[str]] | None,
+    by: Factor | None,
+) -> Moments:
+    """The same, with some other way to find the sums."""
     blocks, grouping = vector.blocks, (by,) if by else ()
     starts = [span.start for _, span in vector.spans()]
     linear: dict[tuple[int, int], Sum] = {}
@@ -74,7 +89,7 @@ def moments(
             pairs[a, b] = union(blocks[a].factors, blocks[b].factors, grouping), value
     wanted: list[Sum] = [(grouping, scalar) for scalar in scalars]
     wanted += [*linear.values(), *pairs.values()]
-    sums = grouped_sums(session, rows, row_count, wanted, compensated)
+    sums = summing(wanted)
 
     count = cell_count(grouping)
     totals = np.zeros((len(multipliers), count, vector.size))

@@ -1,15 +1,19 @@
 """Replicates made from strata and PSUs. A row's factor is worked out when it is needed."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from svyduck.designs.base import Sample, SamplingPlan, Tabulation, Totals
+from svyduck.designs.batch import Batch
+from svyduck.designs.equations import Patterns
 from svyduck.designs.multistage import Multistage, MultistageSample
 from svyduck.designs.replicates.supplied import MAX_REPLICATES, check_rho
-from svyduck.designs.replicates.variance import ReplicateSample, Scaling
+from svyduck.designs.replicates.unit_sums import UnitSums
+from svyduck.designs.replicates.variance import Batches, ReplicateSample, Scaling
 from svyduck.designs.request import RowRequest
 from svyduck.designs.stages import Stage
 from svyduck.designs.strata import stratum_name
@@ -19,6 +23,7 @@ from svyduck.errors import DesignError, listing
 from svyduck.expressions.quoting import double
 from svyduck.inference.arrays import Array, Integers
 from svyduck.sources.dataset import Dataset
+from svyduck.totals.vector import REPLICATE, RowValues
 
 MadeMethod = Literal["jackknife", "brr", "fay", "bootstrap"]
 METHODS = get_args(MadeMethod)
@@ -93,6 +98,7 @@ class _MadeSample(ReplicateSample):
         described = base.summary.description.replace(Dataset.ROW_NUMBER, "each row")
         description = f"{count:,} {design.method} replicates{seed} of {described}"
         self.summary = replace(base.summary, description=description, replicates=count)
+        self._unit_sums = UnitSums(self.session, self._stage, count)
 
     def _refuse_unsuited(self) -> None:
         design, stage = self._design, self._stage
@@ -158,15 +164,33 @@ class _MadeSample(ReplicateSample):
         weights = {"replicate_weight": "w * replicate_factor"}
         return select(self._with_factors(rows, chosen), weights, "replicate_factor <> 0", keep=True)
 
+    def batch(self, rows: str, n: int, chosen: Integers, *, shared: bool) -> Batch:
+        plain = super().batch(rows, n, chosen, shared=shared)
+        return replace(plain, totals_by_unit=partial(self._totals_by_unit, n, chosen))
+
+    def _totals_by_unit(self, n: int, chosen: Integers, values: RowValues) -> Array | None:
+        if (entries := self._unit_sums.entries(values, n)) is None:
+            return None
+        summed = aggregate(
+            self._scaled(entries, chosen), {"total": "sum(total)"}, [REPLICATE, "entry"]
+        )
+        sums, totals = self.session.fetch(summed), np.zeros((len(chosen), values.vector.size))
+        totals[sums[REPLICATE].to_numpy() - 1, sums["entry"].to_numpy()] = sums["total"]
+        return totals
+
+    def _scaled(self, entries: str, chosen: Integers) -> str:
+        """Each unit's `total` under each of the chosen replicates that keep it."""
+        factored = self._with_factors(entries, chosen)
+        scaled = "* REPLACE (total * replicate_factor AS total)"
+        return f"(SELECT {scaled} FROM {factored} WHERE replicate_factor <> 0)"
+
+    def merged(self, patterns: Patterns, chosen: Integers) -> tuple[str, Batches]:
+        return super().merged(self._unit_sums.patterns(patterns, self.summary.n), chosen)
+
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         cells = store_cells(self.session, rows, self.units[0].keys, tabulation, {})
         totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
-
-        def entries(chosen: Integers) -> str:
-            factored = self._with_factors(totals.entries, chosen)
-            return f"(SELECT * REPLACE (total * replicate_factor AS total) FROM {factored})"
-
-        return self.replicated(totals, entries)
+        return self.replicated(totals, partial(self._scaled, totals.entries))
 
     def first_stage_strata(self, rows: str) -> tuple[list[str], pl.DataFrame]:
         return self._base.first_stage_strata(rows)
