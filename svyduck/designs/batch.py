@@ -19,6 +19,7 @@ from svyduck.totals.vector import (
     Block,
     Factor,
     Found,
+    PerReplicate,
     ReplicateLookup,
     RowValues,
     RowVector,
@@ -133,12 +134,15 @@ class Batch:
     def _repeated(self, rows: str, layers: list[dict[str, str]]) -> str:
         if self.expand_with is None:
             return layered(self.expand(rows), layers)
-        lists: dict[str, str] = {}
+        once_each: dict[str, str] = {}
         for place, layer in enumerate(layers):
             if isinstance(layer, ReplicateLookup):
                 listed, layers[place] = layer.in_two()
-                lists |= listed
-        return layered(self.expand_with(rows, lists), layers)
+                once_each |= listed
+            elif isinstance(layer, PerReplicate):
+                layers[place] = {}
+                once_each |= layer
+        return layered(self.expand_with(rows, once_each), layers)
 
 
 def _weighted_term(scores: Scores, weight: str) -> str:

@@ -198,7 +198,9 @@ class RowVector:
         terms = []
         for k, (block, values) in enumerate(tables):
             part = f"{name}_part{k}"
-            if not block.factors:
+            if by_replicate and not block.factors:
+                layers.append(PerReplicate({part: look_up(values)}))
+            elif not block.factors:
                 part = look_up(values)
             elif by_replicate and block.factors[0].from_dictionary:
                 # In files, a join would carry every replicate's column along with each row.
@@ -221,6 +223,10 @@ def _add_table(tables: list[tuple[Block, Array]], block: Block, values: Array, m
             tables[place] = Block(factors, block.value), held[..., first] + values[..., second]
             return
     tables.append((block, values))
+
+
+class PerReplicate(dict[str, str]):
+    """A layer that depends on the replicate alone, and so may be worked out once for each."""
 
 
 class ReplicateLookup(dict[str, str]):
