@@ -31,8 +31,15 @@ class Start:
     slope_error: float = np.inf
     """How far off the slopes may be at any θ. It is finite only for linear equations."""
 
+    @classmethod
+    def of(
+        cls, theta: Array, influence: Array, totals: Array, jacobians: Array, are_linear: bool
+    ) -> "Start":
+        error = _rounding_error(influence, jacobians) if are_linear else np.inf
+        return cls(theta, totals @ influence.T, influence @ jacobians, error)
 
-def rounding_error(influence: Array, jacobians: Array) -> float:
+
+def _rounding_error(influence: Array, jacobians: Array) -> float:
     """The most that rounding leaves in influence·jacobians.
 
     Nearly collinear terms cancel in that product, and had cancelled as much within the Jacobians.

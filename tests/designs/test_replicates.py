@@ -104,6 +104,14 @@ def test_a_linear_model_s_replicates_take_one_pass(frame):
     assert replicate_passes(fit) == 1
 
 
+def test_so_do_those_of_a_linear_model_in_each_group(frame):
+    fit = replicated(frame).glm("y ~ x + z", by="group")
+    for (group,), rows in frame.group_by("group"):
+        errors = fit.table.filter(group=group)["se"]
+        assert_close(errors, least_squares_errors(rows, ["x", "z"]), 1e-10)
+    assert replicate_passes(fit) == 1
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -117,6 +125,9 @@ def test_they_take_another_where_rounding_could_show(frame, change):
     fit = replicated(frame).glm("y ~ x + z + group")
     assert_close(fit.table["se"], least_squares_errors(frame, ["x", "z", "group"]), 1e-7)
     assert replicate_passes(fit) > 1
+    grouped = replicated(frame).glm("y ~ x + z + group", by="w > 0")
+    assert_close(grouped.table["se"], fit.table["se"], 1e-7)
+    assert replicate_passes(grouped) > 1
 
 
 def test_a_thousand_replicates_share_their_scans(survey, frame):

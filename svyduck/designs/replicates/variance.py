@@ -17,14 +17,7 @@ from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.templates import aggregate
 from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.lockstep import run_alone
-from svyduck.inference.refitting import (
-    LARGE_TOLERANCE,
-    TOLERANCE,
-    Start,
-    Wanted,
-    refit_all,
-    rounding_error,
-)
+from svyduck.inference.refitting import LARGE_TOLERANCE, TOLERANCE, Start, Wanted, refit_all
 from svyduck.totals.vector import REPLICATE, product
 
 _MOST_JACOBIAN_VALUES = 10_000_000
@@ -198,8 +191,7 @@ class ReplicateSample(Sample):
         tolerance = LARGE_TOLERANCE if self.summary.n >= FEWEST_UNCOPIED else TOLERANCE
         theta, reported = solution.theta, solution.to_coefficients
         totals, jacobians = equations.totals_and_jacobians(batch(chosen, theta), theta)
-        error = rounding_error(influence, jacobians) if equations.is_quadratic else np.inf
-        start = Start(theta, totals @ influence.T, influence @ jacobians, error)
+        start = Start.of(theta, influence, totals, jacobians, equations.is_quadratic)
         refits = run_alone(refit_all(start, reported, chosen, tolerance), evaluate)
         if patterns:
             self.session.drop(table)

@@ -96,12 +96,16 @@ class GroupEquations:
                     yield from self._evaluate(sample, alike, kind == "slopes")
 
         thetas = {group: np.tile(self.roots[group].theta, (len(chosen), 1)) for group in groups}
-        left = dict(answer({g: ("equations", chosen, thetas[g]) for g in groups}))
-        slopes = dict(answer({g: ("slopes", chosen, thetas[g]) for g in groups}))
+        batch, shared = self._batch(sample, {g: ("slopes", chosen, thetas[g]) for g in groups})
+        totals, jacobians = self.equations.totals_and_jacobians(batch, shared)
         searches = {}
-        for group in groups:
-            root = self.roots[group]
-            start = Start(root.theta, left[group], slopes[group])
+        for place, group in enumerate(groups):
+            root, own = self.roots[group], slice(place * len(chosen), (place + 1) * len(chosen))
+            with np.errstate(invalid="ignore", over="ignore"):
+                slopes = jacobians[own] @ root.to_shared
+                start = Start.of(
+                    root.theta, root.influence, totals[own], slopes, self.equations.is_quadratic
+                )
             searches[group] = refit_all(start, root.to_coefficients, chosen, TOLERANCE)
         for group, refits in run_in_step(searches, answer, np.linalg.LinAlgError).items():
             yield group, thetas[group] * np.nan if isinstance(refits, Exception) else refits
@@ -109,7 +113,19 @@ class GroupEquations:
     def _evaluate(
         self, sample: ReplicateSample, questions: dict[int, Wanted], are_slopes: bool
     ) -> Iterator[tuple[int, Array]]:
-        """Each pair of a group and a replicate is one member of a batch."""
+        batch, shared = self._batch(sample, questions)
+        sums = (self.equations.jacobians if are_slopes else self.equations.totals)(batch, shared)
+        ends = np.cumsum([len(some) for _, some, _ in questions.values()])
+        for group, own in zip(questions, np.split(sums, ends[:-1]), strict=True):
+            root = self.roots[group]
+            with np.errstate(invalid="ignore", over="ignore"):
+                mapped = (
+                    root.influence @ own @ root.to_shared if are_slopes else own @ root.influence.T
+                )
+            yield group, mapped
+
+    def _batch(self, sample: ReplicateSample, questions: dict[int, Wanted]) -> tuple[Batch, Array]:
+        """It has a member for each pair of a group and a replicate. With their parameters."""
         replicates = np.unique(np.concatenate([some for _, some, _ in questions.values()]))
         ends = np.cumsum([len(some) for _, some, _ in questions.values()])
         members = np.zeros((len(questions), len(replicates)))
@@ -131,11 +147,4 @@ class GroupEquations:
         shared = np.vstack(
             [self.roots[g].shared(thetas) for g, (_, _, thetas) in questions.items()]
         )
-        sums = (self.equations.jacobians if are_slopes else self.equations.totals)(batch, shared)
-        for group, own in zip(questions, np.split(sums, ends[:-1]), strict=True):
-            root = self.roots[group]
-            with np.errstate(invalid="ignore", over="ignore"):
-                mapped = (
-                    root.influence @ own @ root.to_shared if are_slopes else own @ root.influence.T
-                )
-            yield group, mapped
+        return batch, shared
