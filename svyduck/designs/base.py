@@ -18,7 +18,7 @@ from svyduck.inference.arrays import Array, Integers
 from svyduck.inference.jacobian import Jacobian
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.versions import Version
-from svyduck.totals.vector import RowVector
+from svyduck.totals.vector import Factor, RowVector
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,10 @@ class Sample(ABC):
         if self.summary.is_counted and self.summary.n == self.summary.rows:
             return "TRUE"
         return "inside" if self.narrowing == "TRUE" else f"inside AND {self.narrowing}"
+
+    def as_read(self, factor: Factor) -> Factor:
+        """For a column of codes in these rows, which may come from a file's dictionary."""
+        return factor if self.is_stored else factor.from_files()
 
     def within(self, condition: str) -> Self:
         """The same design for the rows that also meet a condition, with their own n and df."""

@@ -117,7 +117,7 @@ class SummaryTotals:
         self._code = Factor("own_code", groups.factor.size if groups else 1)
         self._entries, self._sizes = dict[str, range](), dict[str, int]()
         for variable in asked.variables:
-            factors = (self._as_read(variable.coded.factor),) if variable.coded else ()
+            factors = (self._sample.as_read(variable.coded.factor),) if variable.coded else ()
             self._entries[variable.name] = tally.totals(
                 "1" if factors else variable.column, factors=factors
             )
@@ -207,9 +207,6 @@ class SummaryTotals:
         groups = self.asked.groups
         return [None, *groups.categories.subset(self._codes.tolist()).labels] if groups else [None]
 
-    def _as_read(self, factor: Factor) -> Factor:
-        return factor if self._sample.is_stored else factor.from_files()
-
     def _statistics(self) -> AcrossGroups:
         pairs = []
         for variable in self.asked.variables:
@@ -234,7 +231,9 @@ class SummaryTotals:
     def _category_counts(self) -> dict[str, Integers]:
         """By column and category."""
         coded = {
-            v.name: Block((self._as_read(v.coded.factor),)) for v in self.asked.variables if v.coded
+            v.name: Block((self._sample.as_read(v.coded.factor),))
+            for v in self.asked.variables
+            if v.coded
         }
         if not coded:
             return {}

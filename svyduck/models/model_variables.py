@@ -199,7 +199,7 @@ class ModelVariables:
         if self._known is None:
             occupied = _occupied(data, self._categories)
             known = replace(known, categories=occupied, df=sample.summary.df)
-        renumbered, coded = _as_factors(self._categories, known.categories, not sample.is_stored)
+        renumbered, coded = _as_factors(self._categories, known.categories, sample)
         factors = {atom: coded[names[atom]] for atom in atoms if names[atom] in coded}
         data = replace(data, layers=[*layers, renumbered], known=known, factors=factors)
         return replace(data, outcome=coded.get("y"), groups=groups)
@@ -276,7 +276,7 @@ def _occupied(data: ModelRows, categories: dict[str, Categories]) -> dict[str, C
 
 
 def _as_factors(
-    listed: dict[str, Categories], kept: dict[str, Categories], from_files: bool
+    listed: dict[str, Categories], kept: dict[str, Categories], sample: Sample
 ) -> tuple[dict[str, str], dict[str, tuple[Factor, Categories]]]:
     """With a layer of new codes for the variables that have lost a category."""
     renumbered, factors = {}, {}
@@ -286,6 +286,5 @@ def _as_factors(
             column, texts = f"{name}_present", set(categories.texts)
             codes = np.cumsum([text in texts for text in listed[name].texts])
             renumbered[column] = f"{array(map(str, codes))}[{name}]"
-        factor = Factor(column, categories.count)
-        factors[name] = factor.from_files() if from_files else factor, categories
+        factors[name] = sample.as_read(Factor(column, categories.count)), categories
     return renumbered, factors

@@ -108,8 +108,7 @@ class Subsample:
         chances = []
         for column, rows in sizes.items():
             if (added := lacking(column, wanted)).any():
-                factor = Factor(column, len(rows))
-                factor = factor if self.sample.is_stored else factor.from_files()
+                factor = self.sample.as_read(Factor(column, len(rows)))
                 chances.append(look_up(copies * added / rows, (factor,)))
         return chances
 
