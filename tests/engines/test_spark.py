@@ -14,6 +14,7 @@ from projects import Project
 from surveys import make_survey
 
 import svyduck as sd
+from svyduck.designs.replicates import unit_sums
 from svyduck.engines.opening import open_session
 from svyduck.engines.spark import plans
 from svyduck.engines.spark.session import SparkSession
@@ -195,6 +196,21 @@ def test_a_subsample_starts_a_large_fit(spark, survey, monkeypatch, formula, fam
     found = survey.design(on_spark(spark, survey.frame)).glm(formula, family=family)
     assert any("svyduck_pilot" in statement for statement in found.sql)
     assert_frame_equal(found.table["estimate", "se"], wanted.table["estimate", "se"], rel_tol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + side", "event ~ side"])
+def test_made_replicates_scale_the_sums_of_large_psus(spark, survey, monkeypatch, formula):
+    def fitted(source):
+        design = sd.Design(source, psu="floor(z * 4)", weight="1 + amount")
+        return design.replicate("jackknife").glm(formula)
+
+    wanted = fitted(survey.frame)
+    monkeypatch.setattr(unit_sums, "_FEWEST_REPEATED_ROWS", 0)
+    monkeypatch.setattr(model_rows, "PILOT_ROWS", len(survey.frame))
+    found = fitted(on_spark(spark, survey.frame))
+    assert any("svyduck_unit_sums" in statement for statement in found.sql)
+    assert_frame_equal(found.table, wanted.table, rel_tol=1e-9)
+    assert spark.catalog.listTables() == []
 
 
 @pytest.mark.parametrize("gap", [None, math.nan])
