@@ -20,8 +20,9 @@ from svyduck.expressions.quoting import string
 
 # After a longer call the saving is nothing, and closing returns the memory to the system.
 _LONGEST_KEPT_SECONDS = 1.0
-# DuckDB would share a reading between any scans, and for some it then holds all the rows.
-_ALWAYS_OFF = "common_subplan"
+# The first would share a reading between any scans, and for some it then holds all the rows.
+# The second would find the first rows of a file by a join and a sort, which take twice as long.
+_ALWAYS_OFF = "common_subplan,late_materialization"
 _idle: deque[tuple[tuple[str | None, int | None], Any]] = deque(maxlen=1)
 
 

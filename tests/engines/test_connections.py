@@ -12,18 +12,26 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import svyduck as sd
-from svyduck.engines.connections import joins_as_written
+from svyduck.engines.connections import joins_as_written, private_connection
 
 ROWS = "SELECT range AS Y, [NULL, 'a', 'A'][1 + range % 3] AS g, range % 4 AS k FROM range(60)"
 posix = pytest.mark.skipif(os.name != "posix", reason="it forks, or sets a limit")
 
 
 def test_join_order_is_planned_again_after_a_statement_that_fails():
-    with duckdb.connect() as connection:
+    with private_connection(None, None, None, track_progress=False) as connection:
         setting = "SELECT current_setting('disabled_optimizers')"
+        before = connection.execute(setting).fetchall()
         with pytest.raises(duckdb.Error, match="join_order"), joins_as_written(connection):
             connection.execute(f"SELECT error(({setting}))").fetchall()
-        assert connection.execute(setting).fetchall() == [("common_subplan",)]
+        assert connection.execute(setting).fetchall() == before
+
+
+def test_the_first_rows_of_a_file_are_read_once(tmp_path):
+    duckdb.sql(ROWS).write_parquet(path := str(tmp_path / "a.parquet"))
+    with private_connection(None, None, None, track_progress=False) as connection:
+        [(_, plan)] = connection.execute(f"EXPLAIN FROM '{path}' LIMIT 30000").fetchall()
+    assert "LIMIT" in plan.upper() and "JOIN" not in plan.upper()
 
 
 def answer(setting):
