@@ -71,6 +71,10 @@ def replicated(files):
     return sd.ReplicateDesign(files, **options, engine=engine())
 
 
+def bootstrapped(files):
+    return design(files).replicate("bootstrap", count=80, seed=1)
+
+
 def two_stages(files):
     return design(files, fpc="40", substages=[sd.Stage(fpc="100000")])
 
@@ -131,6 +135,14 @@ JOBS = {
         lambda files: replicated(files).glm(f"sbp ~ {' + '.join(MODEL[1:8])}"),
         rows=10**6,
         replicates=80,
+    ),
+    "bootstrap_linear": Job(
+        ["sbp", *MODEL[1:8]],
+        lambda files: bootstrapped(files).glm(f"sbp ~ {' + '.join(MODEL[1:8])}"),
+        rows=10**6,
+    ),
+    "bootstrap_logit": Job(
+        MODEL[:8], lambda files: logit(bootstrapped(files), MODEL[5:8]), rows=10**6
     ),
     "rep_logit_cells": Job(
         ["sick", "age", *MODEL[5:8]],
