@@ -10,7 +10,7 @@ import polars as pl
 
 from svyduck.expressions.quoting import array, identifier, string
 
-_TABLE = re.compile(r"svyduck_[a-z]+_[0-9a-f]{12}")
+_TABLE = re.compile(r"svyduck_[a-z_]+_[0-9a-f]{12}")
 _TYPES = {pl.String: "VARCHAR", pl.Boolean: "BOOLEAN", pl.Float32: "FLOAT", pl.Float64: "DOUBLE"}
 
 
