@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import takewhile
 
 import numpy as np
@@ -95,11 +96,11 @@ class Batch:
         multipliers: Sequence[str | Sequence[str]],
         weight: str | Sequence[Sequence[str]] | None,
     ) -> Moments:
-        rows, by = self._weighted(scores)
+        repeated, by = self._weighted(scores)
 
         def summing(wanted: list[Sum]) -> Found:
             found = self._from_units(scores, by, wanted) if self.shared else None
-            return found or grouped_sums(self.session, rows, self.n * self.count, wanted)
+            return found or grouped_sums(self.session, repeated(), self.n * self.count, wanted)
 
         return moments_from(summing, scores.vector, [], multipliers, weight, by)
 
@@ -119,8 +120,8 @@ class Batch:
             found[margin, value] = cells, totals[cells_within((by,), margin, cells), entries]
         return found
 
-    def _weighted(self, scores: Scores) -> tuple[str, Factor]:
-        """The repeated rows with their `batch_weight`, and the factor that tells the sets apart."""
+    def _weighted(self, scores: Scores) -> tuple[Callable[[], str], Factor]:
+        """What repeats the rows with a `batch_weight`, and the factor that tells the sets apart."""
         common = [*(scores.layers if self.shared else takewhile(_is_common, scores.layers))]
         later, by = scores.layers[len(common) :], Factor(REPLICATE, self.count, in_runs=True)
         factors = union(*(block.factors for block in scores.vector.blocks))
@@ -129,7 +130,7 @@ class Batch:
             common.append({"common_cell": bounded(cell_sql(factors), factors)})
             by = replace(by, follows=(factors, "common_cell"))
         weighted = {"batch_weight": _weighted_term(scores, self.weight)}
-        return self._repeated(layered(self.rows, common), [*later, weighted]), by
+        return cache(partial(self._repeated, layered(self.rows, common), [*later, weighted])), by
 
     def _repeated(self, rows: str, layers: list[dict[str, str]]) -> str:
         if self.expand_with is None:

@@ -213,6 +213,19 @@ def test_made_replicates_scale_the_sums_of_large_psus(spark, survey, monkeypatch
     assert spark.catalog.listTables() == []
 
 
+def test_made_replicates_list_the_factors_of_large_psus(spark, survey, monkeypatch):
+    def fitted(source):
+        design = sd.Design(source, psu="floor(z * 4)", weight="1 + amount")
+        return design.replicate("jackknife").glm("event ~ x", family="binomial")
+
+    wanted = fitted(survey.frame)
+    monkeypatch.setattr(unit_sums, "_FEWEST_REPEATED_ROWS", 0)
+    found = fitted(on_spark(spark, survey.frame))
+    assert any("svyduck_factors" in statement for statement in found.sql)
+    assert_frame_equal(found.table, wanted.table, rel_tol=1e-7)
+    assert spark.catalog.listTables() == []
+
+
 @pytest.mark.parametrize("gap", [None, math.nan])
 def test_a_model_leaves_out_rows_with_gaps(spark, survey, gap):
     kept = pl.col("z") > 0.2

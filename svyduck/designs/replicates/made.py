@@ -11,6 +11,7 @@ from svyduck.designs.base import Sample, SamplingPlan, Tabulation, Totals
 from svyduck.designs.batch import Batch
 from svyduck.designs.equations import Patterns
 from svyduck.designs.multistage import Multistage, MultistageSample
+from svyduck.designs.replicates.factor_lists import FactorLists
 from svyduck.designs.replicates.supplied import MAX_REPLICATES, check_rho
 from svyduck.designs.replicates.unit_sums import UnitSums
 from svyduck.designs.replicates.variance import Batches, ReplicateSample, Scaling
@@ -99,6 +100,7 @@ class _MadeSample(ReplicateSample):
         description = f"{count:,} {design.method} replicates{seed} of {described}"
         self.summary = replace(base.summary, description=description, replicates=count)
         self._unit_sums = UnitSums(self.session, self._stage, count)
+        self._lists = FactorLists(self.session, self._stage, count, self._factors_of_units)
 
     def _refuse_unsuited(self) -> None:
         design, stage = self._design, self._stage
@@ -160,9 +162,17 @@ class _MadeSample(ReplicateSample):
         )
         return f"({sql})"
 
+    def _factors_of_units(self) -> str:
+        units = select(self._units, {key: key for key in self._stage.columns.unit_keys})
+        return self._with_factors(units, np.arange(len(self.scaling.scales)))
+
     def expand(self, rows: str, chosen: Integers) -> str:
         weights = {"replicate_weight": "w * replicate_factor"}
-        return select(self._with_factors(rows, chosen), weights, "replicate_factor <> 0", keep=True)
+        if self._lists.pay(self.summary.n, chosen):
+            factored = self._lists.with_factors(rows, chosen)
+        else:
+            factored = self._with_factors(rows, chosen)
+        return select(factored, weights, "replicate_factor <> 0", keep=True)
 
     def batch(self, rows: str, n: int, chosen: Integers, *, shared: bool) -> Batch:
         plain = super().batch(rows, n, chosen, shared=shared)

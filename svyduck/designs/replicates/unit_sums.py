@@ -15,6 +15,10 @@ _FEWEST_REPEATED_ROWS = 2_000_000
 _MOST_SUMS = 600
 
 
+def repays_a_statement(n: int, replicates: int) -> bool:
+    return n * replicates >= _FEWEST_REPEATED_ROWS
+
+
 class UnitSums:
     """It keeps its last table, since each batch of replicates asks for the same one."""
 
@@ -38,7 +42,7 @@ class UnitSums:
         return replace(patterns, rows=self._stored(summed), share="1")
 
     def _pays(self, sums_each: int, n: int) -> bool:
-        return self._stage.units * sums_each <= n and n * self._replicates >= _FEWEST_REPEATED_ROWS
+        return self._stage.units * sums_each <= n and repays_a_statement(n, self._replicates)
 
     def _stored(self, sql: str) -> str:
         if self._last is None or self._last[0] != sql:

@@ -1,0 +1,49 @@
+"""Keeps each PSU's factors as a list, so that a row takes one join for all the made replicates."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from svyduck.designs.replicates.unit_sums import repays_a_statement
+from svyduck.designs.replicates.variance import MOST_AT_ONCE
+from svyduck.designs.strata import Strata
+from svyduck.engines.session import Session
+from svyduck.engines.templates import aggregate, render, select
+from svyduck.expressions.quoting import array
+from svyduck.inference.arrays import Integers
+from svyduck.totals.vector import REPLICATE
+
+# Listing a factor takes about as long as several rows then save.
+_ROWS_PER_UNIT = 16
+# The lists must be made in memory.
+_MOST_FACTORS = 2_000_000
+
+
+class FactorLists:
+    """Its table is made when it is first wanted."""
+
+    def __init__(
+        self, session: Session, stage: Strata, replicates: int, factors: Callable[[], str]
+    ) -> None:
+        """`factors` gives rows of the PSU's keys, `replicate` and `replicate_factor`."""
+        self._session, self._stage, self._replicates = session, stage, replicates
+        self._keys, self._factors = stage.columns.unit_keys, factors
+
+    def pay(self, n: int, chosen: Integers) -> bool:
+        """Whether they are quicker, for n rows, than working out each row's factors."""
+        units = self._stage.units
+        are_few = units * _ROWS_PER_UNIT <= n and units * self._replicates <= _MOST_FACTORS
+        # A join copies a row's list, and the engine may choose to join after repeating the rows.
+        are_short = len(chosen) <= MOST_AT_ONCE
+        return are_few and are_short and repays_a_statement(n, self._replicates)
+
+    def with_factors(self, rows: str, chosen: Integers) -> str:
+        """Each row for each chosen replicate, with `replicate` from 1 and `replicate_factor`."""
+        lists = {"factors": array(f"factors[{number}]" for number in chosen + 1)}
+        units = select(self._table, {key: key for key in self._keys} | lists)
+        sql = render("listed_factors", rows=rows, units=units, keys=self._keys, count=len(chosen))
+        return f"({sql})"
+
+    @cached_property
+    def _table(self) -> str:
+        lists = {"factors": f"list(replicate_factor ORDER BY {REPLICATE})"}
+        return self._session.store("factors", aggregate(self._factors(), lists, self._keys))
