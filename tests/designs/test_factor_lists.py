@@ -106,3 +106,11 @@ def test_small_or_very_many_psus_have_none(frame, monkeypatch, count_as_large):
     assert times_listed(fitted()) and not times_listed(fitted(psu="floor(x * 100)"))
     monkeypatch.setattr(factor_lists, "_MOST_FACTORS", 6 * 7 - 1)
     assert not times_listed(fitted())
+
+
+@pytest.mark.parametrize(("memory_limit", "times"), [("100MB", 0), ("1GB", 1)])
+def test_they_are_made_only_where_they_fit(frame, monkeypatch, count_as_large, memory_limit, times):
+    count_as_large()
+    monkeypatch.setattr(factor_lists, "_BYTES_PER_FACTOR", 2_000_000)
+    design = design_of(frame, engine=sd.DuckDB(memory_limit=memory_limit)).replicate(**BOOTSTRAP)
+    assert times_listed(design.glm("event ~ x", family="binomial")) == times

@@ -14,8 +14,8 @@ from svyduck.totals.vector import REPLICATE
 
 # Listing a factor takes about as long as several rows then save.
 _ROWS_PER_UNIT = 16
-# The lists must be made in memory.
-_MOST_FACTORS = 2_000_000
+# The engine cannot spill lists to disk while it sorts them.
+_MOST_FACTORS, _BYTES_PER_FACTOR = 2_000_000, 100
 
 
 class FactorLists:
@@ -30,11 +30,10 @@ class FactorLists:
 
     def pay(self, n: int, chosen: Integers) -> bool:
         """Whether they are quicker, for n rows, than working out each row's factors."""
-        units = self._stage.units
-        are_few = units * _ROWS_PER_UNIT <= n and units * self._replicates <= _MOST_FACTORS
+        are_large = self._stage.units * _ROWS_PER_UNIT <= n
         # A join copies a row's list, and the engine may choose to join after repeating the rows.
         are_short = len(chosen) <= MOST_AT_ONCE
-        return are_few and are_short and repays_a_statement(n, self._replicates)
+        return are_large and are_short and repays_a_statement(n, self._replicates) and self._fit
 
     def with_factors(self, rows: str, chosen: Integers) -> str:
         """Each row for each chosen replicate, with `replicate` from 1 and `replicate_factor`."""
@@ -42,6 +41,11 @@ class FactorLists:
         units = select(self._table, {key: key for key in self._keys} | lists)
         sql = render("listed_factors", rows=rows, units=units, keys=self._keys, count=len(chosen))
         return f"({sql})"
+
+    @cached_property
+    def _fit(self) -> bool:
+        count = self._stage.units * self._replicates
+        return count <= _MOST_FACTORS and self._session.fits(count * _BYTES_PER_FACTOR)
 
     @cached_property
     def _table(self) -> str:
