@@ -71,6 +71,8 @@ CALLS = {
     "groups": lambda d: d.glm("event ~ x", family="binomial", by="side"),
     "cox": lambda d: d.cox("Surv(time, event) ~ x"),
     "raked": lambda d: d.rake({"side": {"left": 900, "right": 700}}).glm("time ~ x"),
+    "means": lambda d: d.mean("x", by="time"),
+    "linear": lambda d: d.glm("x ~ C(time)"),
     "nested": lambda d: d.poverty("time", "0.6 * median(time)"),
 }
 
@@ -81,6 +83,8 @@ CALLS = {
         ("groups", {"method": "fay", "rho": 0.3}),
         ("cox", {"method": "jackknife"}),
         ("raked", BOOTSTRAP),
+        ("means", BOOTSTRAP),
+        ("linear", {"method": "jackknife"}),
         ("nested", {"method": "brr"}),
     ],
 )
@@ -92,7 +96,7 @@ def test_lists_give_the_factors_that_rows_work_out(frame, count_as_large, name, 
     assert_frame_equal(listed.table, worked_out.table, rel_tol=1e-7)
 
 
-def test_a_linear_model_needs_no_lists(frame, count_as_large):
+def test_a_few_sums_for_each_psu_need_no_lists(frame, count_as_large):
     count_as_large()
     assert not times_listed(design_of(frame).replicate(**BOOTSTRAP).glm("time ~ x"))
 

@@ -148,7 +148,13 @@ class _MadeSample(ReplicateSample):
             return np.full(count, 1 / (count - 1))
         return np.full(count, 1 / (count * (1 - (design.rho or 0)) ** 2))
 
-    def _with_factors(self, rows: str, chosen: Integers) -> str:
+    def _with_factors(self, rows: str, n: int, chosen: Integers) -> str:
+        """Each of about n rows for each chosen replicate, with its `replicate_factor`."""
+        if self._lists.pay(n, chosen):
+            return self._lists.with_factors(rows, chosen)
+        return self._with_computed_factors(rows, chosen)
+
+    def _with_computed_factors(self, rows: str, chosen: Integers) -> str:
         frame = pl.DataFrame({"replicate": np.arange(len(chosen)) + 1, "number": chosen + 1})
         sql = render(
             "replicate_factors",
@@ -164,14 +170,11 @@ class _MadeSample(ReplicateSample):
 
     def _factors_of_units(self) -> str:
         units = select(self._units, {key: key for key in self._stage.columns.unit_keys})
-        return self._with_factors(units, np.arange(len(self.scaling.scales)))
+        return self._with_computed_factors(units, np.arange(len(self.scaling.scales)))
 
     def expand(self, rows: str, chosen: Integers) -> str:
         weights = {"replicate_weight": "w * replicate_factor"}
-        if self._lists.pay(self.summary.n, chosen):
-            factored = self._lists.with_factors(rows, chosen)
-        else:
-            factored = self._with_factors(rows, chosen)
+        factored = self._with_factors(rows, self.summary.n, chosen)
         return select(factored, weights, "replicate_factor <> 0", keep=True)
 
     def batch(self, rows: str, n: int, chosen: Integers, *, shared: bool) -> Batch:
@@ -181,16 +184,16 @@ class _MadeSample(ReplicateSample):
     def _totals_by_unit(self, n: int, chosen: Integers, values: RowValues) -> Array | None:
         if (entries := self._unit_sums.entries(values, n)) is None:
             return None
-        summed = aggregate(
-            self._scaled(entries, chosen), {"total": "sum(total)"}, [REPLICATE, "entry"]
-        )
+        scaled = self._scaled(entries, values.vector.size, chosen)
+        summed = aggregate(scaled, {"total": "sum(total)"}, [REPLICATE, "entry"])
         sums, totals = self.session.fetch(summed), np.zeros((len(chosen), values.vector.size))
         totals[sums[REPLICATE].to_numpy() - 1, sums["entry"].to_numpy()] = sums["total"]
         return totals
 
-    def _scaled(self, entries: str, chosen: Integers) -> str:
+    def _scaled(self, entries: str, most_per_unit: int, chosen: Integers) -> str:
         """Each unit's `total` under each of the chosen replicates that keep it."""
-        factored = self._with_factors(entries, chosen)
+        n = min(self._stage.units * most_per_unit, self.summary.n)
+        factored = self._with_factors(entries, n, chosen)
         scaled = "* REPLACE (total * replicate_factor AS total)"
         return f"(SELECT {scaled} FROM {factored} WHERE replicate_factor <> 0)"
 
@@ -200,7 +203,7 @@ class _MadeSample(ReplicateSample):
     def tabulate(self, rows: str, tabulation: Tabulation) -> Totals:
         cells = store_cells(self.session, rows, self.units[0].keys, tabulation, {})
         totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
-        return self.replicated(totals, partial(self._scaled, totals.entries))
+        return self.replicated(totals, partial(self._scaled, totals.entries, totals.values.size))
 
     def first_stage_strata(self, rows: str) -> tuple[list[str], pl.DataFrame]:
         return self._base.first_stage_strata(rows)
