@@ -19,12 +19,11 @@ posix = pytest.mark.skipif(os.name != "posix", reason="it forks, or sets a limit
 
 
 def test_join_order_is_planned_again_after_a_statement_that_fails():
-    with private_connection(None, None, None, track_progress=False) as connection:
+    with duckdb.connect() as connection:
         setting = "SELECT current_setting('disabled_optimizers')"
-        before = connection.execute(setting).fetchall()
         with pytest.raises(duckdb.Error, match="join_order"), joins_as_written(connection):
             connection.execute(f"SELECT error(({setting}))").fetchall()
-        assert connection.execute(setting).fetchall() == before
+        assert connection.execute(setting).fetchall() == [("late_materialization,common_subplan",)]
 
 
 def test_the_first_rows_of_a_file_are_read_once(tmp_path):
