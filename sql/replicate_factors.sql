@@ -1,7 +1,10 @@
 {# Each row once for each replicate, with the factor on its weight. It is streamed, never stored.
-   `multiplier`, from strata.sql, carries the population correction. Other strata keep a factor of 1. #}
+   `multiplier`, from strata.sql, carries the population correction. Other strata keep a factor of 1.
+   `lists`, if given, has each PSU's factors already worked out. #}
 SELECT r.*, c.replicate, coalesce(
-{% if method == "jackknife" %}
+{% if lists %}
+  u.factors[c.replicate]
+{% elif method == "jackknife" %}
   CASE WHEN u.unit_number = c.number THEN 0e0
     WHEN c.number - (u.unit_number - u.place) BETWEEN 0 AND u.units - 1 THEN u.units / (u.units - 1) END
 {% elif method == "bootstrap" %}
@@ -12,8 +15,8 @@ SELECT r.*, c.replicate, coalesce(
 {% endif %}
   , 1e0) AS replicate_factor
 FROM {{ rows }} AS r
-LEFT JOIN {{ units }} AS u USING ({{ keys | commas }})
+LEFT JOIN {{ lists or units }} AS u USING ({{ keys | commas }})
 CROSS JOIN {{ replicates }} AS c
-{% if draws %}
+{% if draws and not lists %}
 LEFT JOIN {{ draws }} AS d ON d.drawn_unit = u.unit_number AND d.number = c.number
 {% endif %}

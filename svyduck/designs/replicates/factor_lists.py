@@ -7,7 +7,7 @@ from svyduck.designs.replicates.unit_sums import repays_a_statement
 from svyduck.designs.replicates.variance import MOST_AT_ONCE
 from svyduck.designs.strata import Strata
 from svyduck.engines.session import Session
-from svyduck.engines.templates import aggregate, render, select
+from svyduck.engines.templates import aggregate, select
 from svyduck.expressions.quoting import array
 from svyduck.inference.arrays import Integers
 from svyduck.totals.vector import REPLICATE
@@ -35,12 +35,10 @@ class FactorLists:
         are_short = len(chosen) <= MOST_AT_ONCE
         return are_large and are_short and repays_a_statement(n, self._replicates) and self._fit
 
-    def with_factors(self, rows: str, chosen: Integers) -> str:
-        """Each row for each chosen replicate, with `replicate` from 1 and `replicate_factor`."""
+    def of(self, chosen: Integers) -> str:
+        """Rows of the PSU's keys and its `factors` under the chosen replicates."""
         lists = {"factors": array(f"factors[{number}]" for number in chosen + 1)}
-        units = select(self._table, {key: key for key in self._keys} | lists)
-        sql = render("listed_factors", rows=rows, units=units, keys=self._keys, count=len(chosen))
-        return f"({sql})"
+        return select(self._table, {key: key for key in self._keys} | lists)
 
     @cached_property
     def _fit(self) -> bool:

@@ -150,17 +150,17 @@ class _MadeSample(ReplicateSample):
 
     def _with_factors(self, rows: str, n: int, chosen: Integers) -> str:
         """Each of about n rows for each chosen replicate, with its `replicate_factor`."""
-        if self._lists.pay(n, chosen):
-            return self._lists.with_factors(rows, chosen)
-        return self._with_computed_factors(rows, chosen)
+        lists = self._lists.of(chosen) if self._lists.pay(n, chosen) else None
+        return self._repeated(rows, chosen, lists)
 
-    def _with_computed_factors(self, rows: str, chosen: Integers) -> str:
+    def _repeated(self, rows: str, chosen: Integers, lists: str | None) -> str:
         frame = pl.DataFrame({"replicate": np.arange(len(chosen)) + 1, "number": chosen + 1})
         sql = render(
             "replicate_factors",
             rows=rows,
             keys=self._stage.columns.unit_keys,
             units=self._units,
+            lists=lists,
             replicates=self.session.attach("replicates", frame.cast(pl.Int32)),
             method=self._design.method,
             draws=self._draws,
@@ -170,7 +170,7 @@ class _MadeSample(ReplicateSample):
 
     def _factors_of_units(self) -> str:
         units = select(self._units, {key: key for key in self._stage.columns.unit_keys})
-        return self._with_computed_factors(units, np.arange(len(self.scaling.scales)))
+        return self._repeated(units, np.arange(len(self.scaling.scales)), lists=None)
 
     def expand(self, rows: str, chosen: Integers) -> str:
         weights = {"replicate_weight": "w * replicate_factor"}
