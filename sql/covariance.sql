@@ -6,7 +6,7 @@
    constant, and the missing zeros need no rows. #}
 {% from "units.sql" import lonely_deviations, unit_totals %}
 {% set same = ["stratum_id"] + split %}
-WITH units AS ({{ unit_totals(totals, stage, unit, split) }}),
+WITH units AS ({{ unit_totals(totals, stage, unit, split, is_summed) }}),
 shifted AS (
 {% if not shares_work %}
   {# The join below is faster than this window, but uses the units twice. #}

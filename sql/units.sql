@@ -1,13 +1,18 @@
 {# Each unit's total of each entry, in the strata that add variance.
-   `split` names pieces of the sample, each of which is treated as if the rest were zero. #}
-{% macro unit_totals(totals, stage, unit, split) %}
+   `split` names pieces of the sample, each of which is treated as if the rest were zero.
+   If `is_summed`, the totals already have one row for each. #}
+{% macro unit_totals(totals, stage, unit, split, is_summed) %}
 
   SELECT stratum_id, units, multiplier, {% for key in unit + split %}{{ key }}, {% endfor %}entry, total
+{% if is_summed %}
+  FROM {{ totals }}
+{% else %}
   FROM (
     SELECT {{ (stage.columns.stratum_keys + unit + split) | commas }}, entry, sum(total) AS total
     FROM {{ totals }}
     GROUP BY ALL
   )
+{% endif %}
   JOIN {{ stage.table }} USING ({{ stage.columns.stratum_keys | commas }})
   WHERE multiplier > 0
 {% endmacro %}

@@ -3,7 +3,7 @@
    mean needs no rows. With no `unit`, the rows are the units and their squares are added elsewhere. #}
 {% from "units.sql" import lonely_deviations, unit_totals %}
 {% set same = ["stratum_id"] + split %}
-WITH units AS ({{ unit_totals(totals, stage, unit, split) }})
+WITH units AS ({{ unit_totals(totals, stage, unit, split, is_summed) }})
 SELECT entry, sum(variance) AS variance
 FROM (
 {% if unit %}

@@ -113,8 +113,9 @@ def sum_stages(
         adjust = lonely == "adjust" and stage.lonely > 0
         parts = {"totals": totals, "stage": stage, "unit": unit, "split": split or []}
         route = {"adjust": adjust, "dense": dense, "shares_work": session.shares_work}
-        part = session.fetch(render(name, **parts, **route, size=size))
-        result[tuple(part[place].to_numpy() for place in places)] += part[name].to_numpy()
+        route["is_summed"] = (summed or copied) and [*stage.columns.stratum_keys, *unit] == keys
+        part = session.numbers(render(name, **parts, **route, size=size))
+        result[tuple(part[place].astype(int) for place in places)] += part[name]
     if copied:
         session.drop(totals)
     return result + np.triu(result, 1).T if full else result

@@ -79,7 +79,10 @@ class DuckDBSession:
     def numbers(self, sql: str) -> dict[str, NDArray[np.float64]]:
         """Arrow results come by way of a relation, for which a statement is bound twice."""
         columns = self._logged(sql, lambda: self._connection.execute(sql).fetchnumpy())
-        return {name: np.asarray(column, dtype=float) for name, column in columns.items()}
+        return {
+            name: np.ma.filled(column.astype(float, copy=False), np.nan)
+            for name, column in columns.items()
+        }
 
     def rows(self, sql: str) -> list[tuple[Any, ...]]:
         return self._logged(sql, lambda: list(self._connection.execute(sql).fetchall()))

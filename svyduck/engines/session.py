@@ -44,7 +44,7 @@ class Session(Protocol):
         """A query's result, which must not grow with rows or PSUs."""
 
     def numbers(self, sql: str) -> dict[str, NDArray[np.float64]]:
-        """The same for columns of numbers without NULLs, which may be had sooner."""
+        """The same for columns of numbers, which may be had sooner. NULL becomes NaN."""
 
     def rows(self, sql: str) -> list[tuple[Any, ...]]:
         """The same for a few rows of numbers and text, which may also be had sooner."""
