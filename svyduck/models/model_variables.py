@@ -223,9 +223,15 @@ class ModelVariables:
     ) -> tuple[Sample, Known]:
         """The sample less any rows with NaN, and its counts and ranges."""
         may_draw = is_large(sample) and not (cells or self._groups)
+        integers = {
+            name: column
+            for name, column in self._numbers.items()
+            if self._variables[name].type.kind is Kind.INTEGER
+        }
 
         def ranges_in(rows: str) -> Ranges:
-            return find_ranges(sample.session, layered(rows, layers), names, with_spreads=may_draw)
+            session, rows = sample.session, layered(rows, layers)
+            return find_ranges(session, rows, names, with_spreads=may_draw, integers=integers)
 
         ranges, total_weight, count = ranges_in(cells.table if cells else sample.rows)
         with_nan = [name for name in self._untested if count and math.isnan(ranges[name].high)]

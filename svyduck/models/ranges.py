@@ -1,6 +1,7 @@
 """The range, mean and spread of a model's numbers, in one pass."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,10 +35,17 @@ Ranges = tuple[dict[str, ValueRange], float, int]
 
 
 def find_ranges(
-    session: Session, rows: str, columns: list[str], *, with_spreads: bool = False
+    session: Session,
+    rows: str,
+    columns: list[str],
+    *,
+    with_spreads: bool = False,
+    integers: Mapping[str, str] | None = None,
 ) -> Ranges:
+    """For some columns, `integers` names one with the same values, which is quicker to read."""
     names = [f"measured{j}" for j in range(len(columns))]
-    values = dict(zip(names, columns, strict=True)) | {"w": "w"}
+    narrowest = [(integers or {}).get(column, column) for column in columns]
+    values = dict(zip(names, narrowest, strict=True)) | {"w": "w"}
     # Each is used several times, and try() takes it out of a Parquet file's dictionary once.
     rows = select(select(rows, values), {name: f"try({name})" for name in values})
     wanted = _range_sums(names)
@@ -64,7 +72,7 @@ def _range_sums(columns: list[str]) -> dict[str, str]:
 def _as_ranges(figures: dict[str, Any], columns: list[str]) -> Ranges:
     ranges = {}
     for j, sql in enumerate(columns if figures["n"] else []):
-        low, high = figures[f"low{j}"], figures[f"high{j}"]
+        low, high = float(figures[f"low{j}"]), float(figures[f"high{j}"])
         mean, square = min(max(figures[f"mean{j}"], low), high), figures.get(f"square{j}", 0.0)
         variance = square - mean * mean
         is_sound = max(1e-9 * square, 1e-200) < variance < 1e200
