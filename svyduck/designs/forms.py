@@ -8,11 +8,13 @@ import numpy as np
 import polars as pl
 
 from svyduck.designs.base import LinearizedSample, Statistics, Tabulation, Totals, Variance
+from svyduck.designs.covariance import LEAST_SHARE_KEPT, MANY_PAIRS
 from svyduck.designs.equations import Linearization
 from svyduck.designs.linearized import Linearized, combine_totals, linearize
 from svyduck.designs.split import Corrections, SplitVariance, split_sandwich
 from svyduck.designs.tabulation import CellTotals, store_cells
-from svyduck.engines.templates import layered, union_all
+from svyduck.engines.session import Session
+from svyduck.engines.templates import aggregate, layered, union_all
 from svyduck.inference.arrays import Array, Integers, Mask, loses_digits, symmetric, zero_variance
 from svyduck.inference.jacobian import Jacobian
 from svyduck.totals.entries import dense_entries, sparse_totals
@@ -20,6 +22,7 @@ from svyduck.totals.vector import RowValues
 
 # With corrections every unit has a total of every statistic, so they are taken some at a time.
 _MOST_UNIT_TOTALS, _MOST_STATISTICS = 4_000_000, 4_096
+_TOTALS_PER_STATISTIC = 1.5
 
 
 def as_variance(entries: pl.DataFrame, size: int, *, full: bool) -> Array:
@@ -40,6 +43,8 @@ class FormSample(LinearizedSample):
     """From the weighted rows with their group_id, and the number of groups."""
     split: SplitVariance | None = None
     """The same variance, if the units are rows. After weighting steps it is tried first."""
+    is_bounded_by_squares = False
+    """Whether no term of its variance can be much larger than Σt² over the units' totals t."""
 
     @abstractmethod
     def form(self, totals: str, size: int, *, full: bool) -> Array:
@@ -95,6 +100,13 @@ def _in_batches(jacobian: Jacobian, unit_count: int) -> list[Jacobian]:
     return [jacobian.take(part) for part in parts]
 
 
+def _squares(session: Session, totals: str, size: int) -> Array:
+    summed = session.numbers(aggregate(totals, {"square": "sum(total * total)"}, ["entry"]))
+    squares = np.zeros(size)
+    squares[summed["entry"].astype(int)] = summed["square"]
+    return squares
+
+
 @dataclass(frozen=True)
 class FormRule:
     """A FormSample's variances for statistics of totals by group."""
@@ -107,7 +119,27 @@ class FormRule:
         return Variance(self.diagonal(statistics.jacobian(values)))
 
     def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
-        return Variance(self.apply(statistics.jacobian(values).take(chosen), full=True))
+        jacobian = statistics.jacobian(values).take(chosen)
+        covariance = self._from_totals(jacobian)
+        return Variance(self.apply(jacobian, full=True) if covariance is None else covariance)
+
+    def _from_totals(self, jacobian: Jacobian) -> Array | None:
+        """J·Cov(totals)·J', unless that would be no quicker or would keep too few digits.
+
+        A unit may have few of a table's totals, but their common divisor puts it in every share.
+        """
+        sample, is_large = self.sample, self.sample.unit_count * jacobian.height**2 >= MANY_PAIRS
+        if self.corrections or not (is_large and sample.is_bounded_by_squares):
+            return None
+        slopes, totals = jacobian.factored()
+        if not 0 < totals.height <= _TOTALS_PER_STATISTIC * jacobian.height:
+            return None
+        table = self.stored(totals)
+        of_totals = sample.form(table, totals.height, full=True)
+        sizes = abs(slopes) @ np.sqrt(_squares(sample.session, table, totals.height))
+        sample.session.drop(table)
+        covariance = symmetric(slopes @ (slopes @ of_totals).T)
+        return covariance if (np.diag(covariance) >= LEAST_SHARE_KEPT * sizes**2).all() else None
 
     def diagonal(self, jacobian: Jacobian) -> Array:
         parts = _in_batches(jacobian, self.sample.unit_count) if self.corrections else [jacobian]

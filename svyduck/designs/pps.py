@@ -74,6 +74,7 @@ class _PpsSample(FormSample):
         stage, session = self._stage, dataset.session
         self.keys = [*stage.stratum_keys, *(stage.own_units or ["row_id"])]
         self.unit_count = plain.strata[0].units
+        self.is_bounded_by_squares = design.variance == "brewer"
         self.units, self.fixed_df = plain.units, design.df
         weighted = f"SELECT * REPLACE (1 / inclusion AS w), {ROW_ID} AS row_id"
         self.table = session.store("rows", f"{weighted} FROM {plain.table}")

@@ -56,6 +56,17 @@ class Jacobian:
         places = (self.rows, self.groups * size + self.entries)
         return sparse.csr_array((self.slopes, places), shape=(self.height, self.width))
 
+    def factored(self) -> tuple[Any, "Jacobian"]:
+        """A sparse matrix of the slopes in the totals that have any, and those as statistics."""
+        from scipy import sparse
+
+        pairs = np.stack([self.groups, self.entries])
+        (groups, entries), places = np.unique(pairs, axis=1, return_inverse=True)
+        count = len(groups)
+        slopes = sparse.csr_array((self.slopes, (self.rows, places)), shape=(self.height, count))
+        ones, defined = np.ones(count), np.zeros(count, dtype=bool)
+        return slopes, Jacobian(np.arange(count), groups, entries, ones, count, self.width, defined)
+
     def take(self, chosen: Integers) -> "Jacobian":
         places = np.full(self.height, -1)
         places[chosen] = np.arange(len(chosen))
