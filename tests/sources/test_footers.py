@@ -111,14 +111,34 @@ class KeysInPlainSight(encryption.KmsClient):
         return base64.b64encode(key)
 
 
-def test_the_open_columns_of_a_partly_encrypted_file_are_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "_FEWEST_ROWS_INSPECTED", 0)
+def encrypted(path, frame, column, *, plaintext_footer):
     wanted = encryption.EncryptionConfiguration(
-        footer_key="footer", column_keys={"column": ["group"]}, plaintext_footer=True
+        footer_key="footer", column_keys={"column": [column]}, plaintext_footer=plaintext_footer
     )
     factory = encryption.CryptoFactory(lambda _: KeysInPlainSight())
     properties = factory.file_encryption_properties(encryption.KmsConnectionConfig(), wanted)
+    pq.write_table(frame.to_arrow(), path, encryption_properties=properties)
+    return path
+
+
+@pytest.mark.parametrize("column", ["stratum", "group"], ids=["first", "last"])
+def test_the_open_columns_of_a_partly_encrypted_file_are_read(tmp_path, monkeypatch, column):
+    monkeypatch.setattr(parquet, "_FEWEST_ROWS_INSPECTED", 0)
     frame = part(0)
-    pq.write_table(frame.to_arrow(), tmp_path / "a.parquet", encryption_properties=properties)
-    found = sd.Design(tmp_path / "a.parquet", weight="w").mean("y")
+    path = encrypted(tmp_path / "a.parquet", frame, column, plaintext_footer=True)
+    found = sd.Design(path, weight="w").mean("y")
     assert found.table["estimate"][0] == pytest.approx(np.average(frame["y"], weights=frame["w"]))
+    with pytest.raises(sd.SourceError, match="is encrypted"):
+        sd.Design(path, weight="w").mean("y", by=column)
+
+
+def test_an_encrypted_footer_is_named_as_the_cause(tmp_path):
+    path = encrypted(tmp_path / "a.parquet", part(0), "group", plaintext_footer=False)
+    with pytest.raises(sd.SourceError, match="is an encrypted Parquet file"):
+        sd.Design(path, weight="w").mean("y")
+
+
+@pytest.mark.parametrize("name", ["PARENT", "PAR1"])
+def test_text_may_start_as_a_parquet_file_does(tmp_path, name):
+    (tmp_path / "a.csv").write_text(f"{name},w\n1,1\n5,3\n")
+    assert sd.Design(tmp_path / "a.csv", weight="w").mean(name).table["estimate"][0] == 4

@@ -53,6 +53,11 @@ def identify(file: DataFile, *, has_layout: bool = False) -> str:
     for what, signature in _OTHERS.items():
         if re.match(signature, head):
             raise SourceError(f"{file} is {what}.")
+    # Encrypted pages may start with any bytes, and text may start with these letters.
+    if named == PARQUET and head.startswith(b"PARE"):
+        raise SourceError(f"{file} is an encrypted Parquet file. Save a decrypted copy.")
+    if named == PARQUET and head.startswith(b"PAR1") and not gzipped:
+        return PARQUET
     actual = next((kind for kind, start in _SIGNATURES.items() if re.match(start, head)), None)
     if actual is None and named == TEXT:
         return TEXT
