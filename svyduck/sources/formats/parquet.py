@@ -28,13 +28,16 @@ _MOST_HELD_BYTES = 8_000_000
 # With fewer rows, a look at each column's encoding would add to the time of reading one.
 _FEWEST_ROWS_INSPECTED = 100_000
 
+_Columns = tuple[tuple[str, str], ...]
+"""Their names and types."""
+
 
 @dataclass(frozen=True)
 class _Footer:
     """What a file says of itself."""
 
     path: Path
-    columns: tuple[tuple[str, str], ...]
+    columns: _Columns
     count: int
     orders: orders.Orders
     enums: frozenset[str]
@@ -42,12 +45,14 @@ class _Footer:
     size: int
     """In bytes."""
     without_dictionary: frozenset[str]
-    """Columns that have none in the first row group. Small files are not looked at."""
+    """Columns that have none, going by the first large file that has the same columns."""
 
 
 def parquet_parts(session: Session, files: Sequence[Path], partitions: Partitions) -> list[Part]:
     groups: dict[object, list[_Footer]] = {}
-    for footer in map(_footer, files):
+    inspected: dict[_Columns, frozenset[str]] = {}
+    for file in files:
+        footer = _footer(file, inspected)
         folders = tuple(name for name, _ in named_folders(footer.path))
         usable = partitions.values(footer.path, [name for name, _ in footer.columns])
         # The engine reads partitions far faster, but lets one replace a column of the file.
@@ -58,7 +63,7 @@ def parquet_parts(session: Session, files: Sequence[Path], partitions: Partition
 
 def unpacked_fields(session: Session, file: Path) -> list[Field]:
     """Of a file in a temporary folder, whose path says nothing about it."""
-    footer = _footer(file)
+    footer = _footer(file, {})
     return _fields(session, session.parquet([str(file)], partitions=False), [footer])
 
 
@@ -98,12 +103,15 @@ def _fields(session: Session, rows: str, footers: list[_Footer]) -> list[Field]:
     return fields
 
 
-def _footer(file: Path) -> _Footer:
+def _footer(file: Path, inspected: dict[_Columns, frozenset[str]]) -> _Footer:
+    """`inspected` has the `without_dictionary` of earlier files, and may gain this one's."""
     try:
         with file.open("rb") as opened:
             parquet = pyarrow.parquet.ParquetFile(opened)
             schema, metadata = parquet.schema_arrow, parquet.metadata
-            without_dictionary = _without_dictionary(opened, metadata)
+            columns = tuple((field.name, str(field.type)) for field in schema)
+            if metadata.num_rows >= _FEWEST_ROWS_INSPECTED and columns not in inspected:
+                inspected[columns] = _without_dictionary(opened, metadata)
         if len(set(schema.names)) < len(schema.names):
             raise SourceError(f"{file} has two columns of the same name. Rename one.")
         enums = frozenset(field.name for field in schema if _is_enum(field))
@@ -111,14 +119,13 @@ def _footer(file: Path) -> _Footer:
         declared = _declared_orders(file, stamp(file)) if is_ordered else {}
     except (OSError, pyarrow.ArrowException) as error:
         raise unreadable(file, error) from None
-    columns = tuple((field.name, str(field.type)) for field in schema)
     count, size = metadata.num_rows, metadata.serialized_size
-    return _Footer(file, columns, count, declared, enums, size, without_dictionary)
+    return _Footer(file, columns, count, declared, enums, size, inspected.get(columns, frozenset()))
 
 
 def _without_dictionary(opened: BinaryIO, metadata: pyarrow.parquet.FileMetaData) -> frozenset[str]:
     # Arrow ends the whole process if it is asked about an encrypted column.
-    if metadata.num_rows < _FEWEST_ROWS_INSPECTED or _may_be_encrypted(opened, metadata):
+    if _may_be_encrypted(opened, metadata):
         return frozenset()
     chunks = map(metadata.row_group(0).column, range(metadata.num_columns))
     return frozenset(
