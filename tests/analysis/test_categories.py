@@ -119,6 +119,16 @@ def test_values_that_the_first_rows_lack_are_all_found(tmp_path, taken_for_large
             assert size == (count if is_rare else pytest.approx(count, rel=4 * sampling_error))
 
 
+def test_no_statement_holds_the_files_footers_twice(tmp_path, taken_for_large):
+    late_and_rare().write_parquet(tmp_path / "a.parquet")
+    with open_dataset(as_source(tmp_path), sd.DuckDB()) as dataset:
+        variables = [dataset.variable(name) for name in ("steady", "between", "gap")]
+        find_categories(dataset, variables, "variable", "TRUE", 100)
+        statements = dataset.session.statements
+    assert sum("<> '" in statement for statement in statements) == 3
+    assert max(statement.count("read_parquet") for statement in statements) == 1
+
+
 def test_past_the_limit_late_values_are_still_counted(tmp_path, taken_for_large):
     pl.DataFrame({"id": [1] * ROWS + list(range(2, 502))}).write_parquet(tmp_path / "a.parquet")
     [categories], statements = search(tmp_path, ["id"], "TRUE", limit=20)
