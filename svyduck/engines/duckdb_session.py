@@ -23,6 +23,7 @@ from svyduck.engines.borrowed import (
 from svyduck.engines.connections import joins_as_written
 from svyduck.engines.log import LocalTable, as_duckdb_query, new_statements, source_name
 from svyduck.engines.progress import Progress
+from svyduck.engines.readers import BackgroundReaders
 from svyduck.engines.session import Settings, rows_per_group
 from svyduck.engines.templates import ROWS_FIRST
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError, lack_of_room
@@ -57,6 +58,7 @@ class DuckDBSession:
         self.kept: dict[str, object] = {}
         self._connection = connection
         self._progress = progress
+        self._readers = BackgroundReaders(connection)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="svyduck")
         self._tables: list[str] = []
         self._views: list[str] = []
@@ -133,6 +135,8 @@ class DuckDBSession:
     def parquet(
         self, files: Sequence[str], *, partitions: bool = True, footers_first: bool = False
     ) -> str:
+        if self._private:
+            self._readers.suit(files)
         options = "" if partitions else ", hive_partitioning = false"
         if footers_first and len(files) > 1:  # DuckDB always knows the ranges of a single file
             options += ", union_by_name = true"
@@ -155,6 +159,7 @@ class DuckDBSession:
         self.kept.clear()
         self._worker.shutdown()
         self._progress.close()
+        self._readers.restore()
         error = sys.exception()  # such as Ctrl-C, which interrupts a statement
         unexplained = error is not None and TRANSACTION_LOST not in str(error)
         if (
