@@ -14,7 +14,8 @@ import duckdb
 
 # With less to read, stopping and starting them takes longer than it saves.
 _FEWEST_BYTES = 30_000_000
-_PROBES = 32
+# The columns that nobody uses are seldom in memory, and need not be.
+_PROBES, _FEWEST_HITS = 32, 24
 
 
 class BackgroundReaders:
@@ -48,11 +49,12 @@ class BackgroundReaders:
 
 
 def _are_in_memory(files: Sequence[str], sizes: Sequence[int]) -> bool:
-    """Going by a few of their bytes. False wherever the system cannot say."""
+    """Mostly, going by a few of their bytes. False wherever the system cannot say."""
     # A probe makes the system fetch its page, so fixed places would mislead the next call.
     chance = random.Random()
     places = chance.choices(range(len(files)), weights=sizes, k=_PROBES)
-    return all(_is_in_memory(files[place], chance.randrange(sizes[place])) for place in places)
+    hits = sum(_is_in_memory(files[place], chance.randrange(sizes[place])) for place in places)
+    return hits >= _FEWEST_HITS
 
 
 def _is_in_memory(file: str, offset: int) -> bool:

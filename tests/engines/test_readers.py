@@ -17,12 +17,12 @@ ROWS = 50_000
 
 @pytest.fixture
 def files(tmp_path, monkeypatch):
-    """Taken for large. Only the first is said to be in memory."""
+    """Taken for large. Only the first, which is far shorter, is said to be in memory."""
     monkeypatch.setattr(readers, "_FEWEST_BYTES", 1)
     monkeypatch.setattr(readers, "_is_in_memory", lambda file, _: file.endswith("held.parquet"))
     paths = [str(tmp_path / name) for name in ("held.parquet", "on_disk.parquet")]
-    for path in paths:
-        pl.DataFrame({"y": np.arange(ROWS)}).write_parquet(path, row_group_size=1_000)
+    for path, count in zip(paths, [ROWS, 20 * ROWS], strict=True):
+        pl.DataFrame({"y": np.arange(count)}).write_parquet(path, row_group_size=1_000)
     return paths
 
 
