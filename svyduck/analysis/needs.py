@@ -127,6 +127,9 @@ class Needs(Tally):
             )
         code = categories.code(self.dataset, variable, self.dataset.domain)
         factor = Factor(
-            self.column(code), max(categories.count, 1), may_be_missing=not categories.is_complete
+            self.column(code),
+            max(categories.count, 1),
+            is_coded_by_row=not variable.has_dictionary,
+            may_be_missing=not categories.is_complete,
         )
         return Coded(variable.text, variable.sql, factor, categories)

@@ -130,6 +130,8 @@ class Multistage(SamplingPlan):
         if rows_add_variance or self.weight is None:  # these need the counts before the sums
             return super().tabulate(dataset, columns, tabulation)
         session = dataset.session
+        if _is_one_table(tabulation) and not RowRequest(columns, passes="few").needs_copy(dataset):
+            tabulation = replace(tabulation, vector=tabulation.vector.from_files())
         stages, rows = self._rows(dataset, columns)
         inside = "CASE WHEN w >= 0 AND isfinite(w) THEN in_domain AND w > 0 END"
         rows = select(rows, {"inside": inside}, keep=True)
@@ -199,6 +201,12 @@ class Multistage(SamplingPlan):
             lonely_strata=lonely,
             negative_weights=first.has_negative_weights,
         )
+
+
+def _is_one_table(tabulation: Tabulation) -> bool:
+    """Its cells are numbered sooner from dictionaries. Indicators with gaps would be slower."""
+    margins = {block.factors for block in tabulation.vector.blocks if block.factors}
+    return len(margins) == 1 and len(margins.pop()) > 1
 
 
 @dataclass

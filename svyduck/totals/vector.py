@@ -30,6 +30,8 @@ class Factor:
 
     Such lists end with a spare 0, for the code that a dictionary's place for NULL may have.
     """
+    is_coded_by_row: bool = field(default=False, compare=False)
+    """Whether it is known to have no dictionary, even in Parquet."""
     may_be_missing: bool = field(default=False, compare=False)
     """Whether NULL is expected. Saying so spares a scan, and changes no sum."""
     in_runs: bool = field(default=False, compare=False)
@@ -38,7 +40,7 @@ class Factor:
     """Some factors that come before it in a grouping, and a column that already has their cell."""
 
     def from_files(self) -> "Factor":
-        return replace(self, from_dictionary=self.size <= MOST_LISTED)
+        return replace(self, from_dictionary=self.size <= MOST_LISTED and not self.is_coded_by_row)
 
 
 Factors = tuple[Factor, ...]

@@ -114,3 +114,24 @@ def test_replicate_weights_are_not_copied_for_the_sake_of_recoded_columns(tmp_pa
     ]
     assert [is_copied(fit) for fit in fits] == [False, True]
     assert_frame_equal(fits[0].table, fits[1].table, rel_tol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["plain.parquet", "ordered.parquet", "labelled.dta"])
+@pytest.mark.parametrize("domain", ["TRUE", "size <> 'medium' AND x > 0"])
+def test_a_table_with_gaps_has_its_cells_numbered_from_dictionaries(tmp_path, name, domain):
+    frame, path = survey(), tmp_path / name
+    pq.write_table(frame.to_arrow(), tmp_path / "plain.parquet", row_group_size=100)
+    as_pandas().to_parquet(tmp_path / "ordered.parquet")
+    as_pandas().to_stata(tmp_path / "labelled.dta", write_index=False)
+    source = sd.read(path, labels=name.endswith(".dta"))
+    found = design_of(source).where(domain).crosstab("size", "side")
+    assert any("INTEGER[])[value0]" in statement for statement in found.sql)
+
+    inside = frame.select(pl.sql_expr(domain) & pl.col("size").is_not_null()).to_series()
+    weights = frame["w"].to_numpy() * inside.fill_null(False).to_numpy()
+    assert len(found.table) == (6 if domain == "TRUE" else 4)
+    for size, side, estimate, se in found.table["size", "side", "estimate", "se"].rows():
+        in_cell = ((frame["size"] == size) & (frame["side"] == side)).fill_null(False).to_numpy()
+        share = np.average(in_cell, weights=weights)
+        totals = np.bincount(frame["psu"], weights * (in_cell - share)) / weights.sum()
+        assert (estimate, se) == pytest.approx((share, np.sqrt(len(totals) * totals.var(ddof=1))))
