@@ -14,7 +14,7 @@ import duckdb
 import polars as pl
 
 from svyduck.engines.scratch import ScratchFolder
-from svyduck.engines.templates import compile_usual
+from svyduck.engines.templates import FEW_SUMS_BITS, compile_usual
 from svyduck.errors import SvyduckError
 from svyduck.expressions.quoting import string
 
@@ -23,6 +23,8 @@ _LONGEST_KEPT_SECONDS = 1.0
 # The first would share a reading between any scans, and for some it then holds all the rows.
 # The second would find the first rows of a file by a join and a sort, which take twice as long.
 _ALWAYS_OFF = "common_subplan,late_materialization"
+# A GROUP BY on keys of so many bits indexes an array instead of hashing.
+_INDEXED = "SET perfect_ht_threshold = 16"
 _idle: deque[tuple[tuple[str | None, int | None], Any]] = deque(maxlen=1)
 
 
@@ -49,10 +51,7 @@ def private_connection(
     try:
         database = _reused((memory_limit, threads), spill) or _open(memory_limit, threads, spill)
         with database.cursor() as connection:
-            # The threshold lets a GROUP BY on a cell number index an array instead of hashing.
-            connection.execute(
-                "SET python_enable_replacements = false; SET perfect_ht_threshold = 16"
-            )
+            connection.execute(f"SET python_enable_replacements = false; {_INDEXED}")
             # In Jupyter without ipywidgets these are refused. DuckDB then draws no bar of its own,
             # and ours has no percentage.
             with suppress(duckdb.InvalidInputException):
@@ -78,6 +77,17 @@ def joins_as_written(connection: Any) -> Iterator[None]:
     finally:
         with suppress(duckdb.Error):  # which would hide the statement's own
             connection.execute(f"SET disabled_optimizers = {string(_ALWAYS_OFF)}")
+
+
+@contextmanager
+def longer_arrays(connection: Any) -> Iterator[None]:
+    """Meanwhile a private connection groups by more keys without hashing them."""
+    connection.execute(f"SET perfect_ht_threshold = {FEW_SUMS_BITS}")
+    try:
+        yield
+    finally:
+        with suppress(duckdb.Error):
+            connection.execute(_INDEXED)
 
 
 def _reused(wanted: tuple[str | None, int | None], spill: str) -> Any:

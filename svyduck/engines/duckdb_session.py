@@ -5,7 +5,7 @@ import secrets
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
 import duckdb
@@ -20,12 +20,12 @@ from svyduck.engines.borrowed import (
     check_settings,
     has_aborted_transaction,
 )
-from svyduck.engines.connections import joins_as_written
+from svyduck.engines.connections import joins_as_written, longer_arrays
 from svyduck.engines.log import LocalTable, as_duckdb_query, new_statements, source_name
 from svyduck.engines.progress import Progress
 from svyduck.engines.readers import BackgroundReaders
 from svyduck.engines.session import Settings, rows_per_group
-from svyduck.engines.templates import ROWS_FIRST
+from svyduck.engines.templates import FEW_SUMS, ROWS_FIRST
 from svyduck.errors import SOURCE_CHANGED, ExpressionError, SourceError, SvyduckError, lack_of_room
 from svyduck.expressions.quoting import array, path_literal, string
 from svyduck.expressions.scope import Kind, SqlType
@@ -185,10 +185,12 @@ class DuckDBSession:
 
     def _logged(self, sql: str, work: Callable[[], _Result]) -> _Result:
         self.statements.append(sql)
-        if self._private and ROWS_FIRST in sql:
-            with joins_as_written(self._connection):
-                return self._run(work)
-        return self._run(work)
+        with ExitStack() as changed:
+            if self._private and ROWS_FIRST in sql:
+                changed.enter_context(joins_as_written(self._connection))
+            if self._private and FEW_SUMS in sql:
+                changed.enter_context(longer_arrays(self._connection))
+            return self._run(work)
 
     def _run(self, work: Callable[[], _Result]) -> _Result:
         """DuckDB does not always look for Ctrl-C, so it works aside while this thread waits."""

@@ -19,6 +19,9 @@ ANY_HASH = "271828182"
 # A statement with this comment has the longer table on the left of every join. DuckDB may otherwise
 # take the rows for the shorter, since it underestimates them after a join, and hold them all.
 ROWS_FIRST = "/* rows first */"
+# A statement with this comment has so few sums that they may be kept in a longer array than usual.
+FEW_SUMS = "/* few sums */"
+FEW_SUMS_BITS = 18
 
 
 def _named(columns: dict[str, str]) -> list[str]:

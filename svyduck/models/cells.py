@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from svyduck.designs.equations import Patterns
 from svyduck.engines.session import Session
-from svyduck.engines.templates import ANY_HASH, aggregate, select
+from svyduck.engines.templates import ANY_HASH, FEW_SUMS, FEW_SUMS_BITS, aggregate, select
 from svyduck.expressions.quoting import double
+from svyduck.totals.vector import Factors, as_code, bounded, cell_count, cell_sql
 
 # Cells repay the pass that makes them if each stands for this many rows.
 ROWS_PER_CELL = 8
@@ -26,16 +27,32 @@ def has_few_cells(session: Session, rows: str, keys: Sequence[str], row_count: i
     return _likely_cells(session, rows, keys) * ROWS_PER_CELL <= row_count
 
 
-def store_cells(session: Session, rows: str, keys: Sequence[str]) -> Cells | None:
-    """None if they turn out to be many after all."""
-    sums = {"w": "sum(w)", "row_count": "count(*)"}
-    table = session.store("cells", aggregate(rows, sums, list(keys)))
+def store_cells(session: Session, rows: str, keys: Sequence[str], codes: Factors) -> Cells | None:
+    """None if they turn out to be many after all. Some of the keys are `codes`."""
+    table = session.store("cells", _summed(rows, keys, codes))
     counts = {"cells": "count(*)", "n": "CAST(coalesce(sum(row_count), 0) AS BIGINT)"}
     cells = Cells(table, *session.fetch(aggregate(table, counts)).row(0))
     if 2 * cells.count <= cells.rows:
         return cells
     session.drop(table)
     return None
+
+
+def _summed(rows: str, keys: Sequence[str], codes: Factors) -> str:
+    """One number in place of several codes is quicker to group by, and is then taken apart."""
+    sums = {"w": "sum(w)", "row_count": "count(*)"}
+    if len(codes) < 2 or cell_count(codes) > 2**FEW_SUMS_BITS:
+        return aggregate(rows, sums, list(keys))
+    apart = {}
+    for place, factor in enumerate(codes):
+        code = f"(cell - 1) // {cell_count(codes[:place])} % {factor.size} + 1"
+        apart[factor.column] = as_code(code, factor.size)
+    others = [key for key in keys if key not in apart]
+    kept = {name: name for name in [*others, "w"]}
+    numbered = select(rows, kept | {"cell": bounded(cell_sql(codes), codes)})
+    summed = f"({aggregate(numbered, sums, ['cell', *others])})"
+    columns = {name: apart.get(name, name) for name in [*keys, *sums]}
+    return f"SELECT {FEW_SUMS} * FROM {select(summed, columns)}"
 
 
 def _likely_cells(session: Session, rows: str, keys: Sequence[str]) -> float:

@@ -30,7 +30,7 @@ from svyduck.models.ranges import Ranges, ValueRange, find_ranges
 from svyduck.sources.dataset import Dataset
 from svyduck.sources.variable import Variable
 from svyduck.totals.products import moments
-from svyduck.totals.vector import Block, Factor, RowVector
+from svyduck.totals.vector import Block, Factor, Factors, RowVector
 
 # With more factors that each pass must code row by row, a copy of the codes saves time.
 _MOST_CODED_BY_ROW = 1
@@ -191,7 +191,7 @@ class ModelVariables:
         are_few = self._are_few
         if are_few is None and is_large(sample):
             are_few = has_few_cells(session, sample.rows, columns, sample.summary.rows)
-        cells = store_cells(session, sample.rows, columns) if are_few else None
+        cells = store_cells(session, sample.rows, columns, self._codes(sample)) if are_few else None
         known = self._known
         if known is None:
             measured = list(dict.fromkeys(["y", *self._roles, *derived]))
@@ -217,6 +217,11 @@ class ModelVariables:
         factors = {atom: coded[names[atom]] for atom in atoms if names[atom] in coded}
         data = replace(data, layers=[*layers, renumbered], known=known, factors=factors)
         return replace(data, outcome=coded.get("y"), groups=groups)
+
+    def _codes(self, sample: Sample) -> Factors:
+        """The sample's columns of codes. With no category, no row counts."""
+        counts = {self._layer[name]: listed.count for name, listed in self._categories.items()}
+        return tuple(sample.as_read(Factor(name, size)) for name, size in counts.items() if size)
 
     def _measure(
         self, sample: Sample, cells: Cells | None, layers: list[dict[str, str]], names: list[str]

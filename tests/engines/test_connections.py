@@ -12,7 +12,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import svyduck as sd
-from svyduck.engines.connections import joins_as_written, private_connection
+from svyduck.engines.connections import joins_as_written, longer_arrays, private_connection
 
 ROWS = "SELECT range AS Y, [NULL, 'a', 'A'][1 + range % 3] AS g, range % 4 AS k FROM range(60)"
 posix = pytest.mark.skipif(os.name != "posix", reason="it forks, or sets a limit")
@@ -24,6 +24,15 @@ def test_join_order_is_planned_again_after_a_statement_that_fails():
         with pytest.raises(duckdb.Error, match="join_order"), joins_as_written(connection):
             connection.execute(f"SELECT error(({setting}))").fetchall()
         assert connection.execute(setting).fetchall() == [("late_materialization,common_subplan",)]
+
+
+def test_arrays_are_short_again_after_a_statement_that_fails():
+    with private_connection(None, None, None, track_progress=False) as connection:
+        setting = "SELECT current_setting('perfect_ht_threshold')"
+        before = connection.execute(setting).fetchall()
+        with pytest.raises(duckdb.Error, match="18"), longer_arrays(connection):
+            connection.execute(f"SELECT error(CAST(({setting}) AS VARCHAR))").fetchall()
+        assert connection.execute(setting).fetchall() == before
 
 
 def test_the_first_rows_of_a_file_are_read_once(tmp_path):

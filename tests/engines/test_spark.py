@@ -198,6 +198,16 @@ def test_a_subsample_starts_a_large_fit(spark, survey, monkeypatch, formula, fam
     assert_frame_equal(found.table["estimate", "se"], wanted.table["estimate", "se"], rel_tol=1e-5)
 
 
+def test_a_large_fit_numbers_its_cells(spark, survey, monkeypatch):
+    formula = "event ~ group + side"
+    wanted = survey.design(survey.frame).glm(formula, family="binomial")
+    monkeypatch.setattr(model_rows, "PILOT_ROWS", len(survey.frame) // 5)
+    monkeypatch.setattr("svyduck.models.cells.ROWS_PER_CELL", 3)
+    found = survey.design(on_spark(spark, survey.frame)).glm(formula, family="binomial")
+    assert any("svyduck_cells" in statement and " div " in statement for statement in found.sql)
+    assert_frame_equal(found.table["estimate", "se"], wanted.table["estimate", "se"], rel_tol=1e-7)
+
+
 @pytest.mark.parametrize("formula", ["y ~ x + side", "event ~ side"])
 def test_made_replicates_scale_the_sums_of_large_psus(spark, survey, monkeypatch, formula):
     def fitted(source):
