@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from svyduck.designs.base import LinearizedSample, Statistics, Tabulation, Totals, Variance
-from svyduck.designs.covariance import LEAST_SHARE_KEPT, MANY_PAIRS
 from svyduck.designs.equations import Linearization
 from svyduck.designs.linearized import Linearized, combine_totals, linearize
+from svyduck.designs.shares import from_totals
 from svyduck.designs.split import Corrections, SplitVariance, split_sandwich
 from svyduck.designs.tabulation import CellTotals, store_cells
 from svyduck.engines.session import Session
@@ -22,7 +22,6 @@ from svyduck.totals.vector import RowValues
 
 # With corrections every unit has a total of every statistic, so they are taken some at a time.
 _MOST_UNIT_TOTALS, _MOST_STATISTICS = 4_000_000, 4_096
-_TOTALS_PER_STATISTIC = 1.5
 
 
 def as_variance(entries: pl.DataFrame, size: int, *, full: bool) -> Array:
@@ -120,26 +119,18 @@ class FormRule:
 
     def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
         jacobian = statistics.jacobian(values).take(chosen)
-        covariance = self._from_totals(jacobian)
-        return Variance(self.apply(jacobian, full=True) if covariance is None else covariance)
+        if self.sample.is_bounded_by_squares and not self.corrections:
+            covariance = from_totals(jacobian, self.sample.unit_count, self._of_totals)
+            if covariance is not None:
+                return Variance(covariance)
+        return Variance(self.apply(jacobian, full=True))
 
-    def _from_totals(self, jacobian: Jacobian) -> Array | None:
-        """J·Cov(totals)·J', unless that would be no quicker or would keep too few digits.
-
-        A unit may have few of a table's totals, but their common divisor puts it in every share.
-        """
-        sample, is_large = self.sample, self.sample.unit_count * jacobian.height**2 >= MANY_PAIRS
-        if self.corrections or not (is_large and sample.is_bounded_by_squares):
-            return None
-        slopes, totals = jacobian.factored()
-        if not 0 < totals.height <= _TOTALS_PER_STATISTIC * jacobian.height:
-            return None
-        table = self.stored(totals)
-        of_totals = sample.form(table, totals.height, full=True)
-        sizes = abs(slopes) @ np.sqrt(_squares(sample.session, table, totals.height))
-        sample.session.drop(table)
-        covariance = symmetric(slopes @ (slopes @ of_totals).T)
-        return covariance if (np.diag(covariance) >= LEAST_SHARE_KEPT * sizes**2).all() else None
+    def _of_totals(self, totals: Jacobian) -> tuple[Array, Array]:
+        session, table = self.sample.session, self.stored(totals)
+        covariance = self.sample.form(table, totals.height, full=True)
+        sizes = np.sqrt(_squares(session, table, totals.height))
+        session.drop(table)
+        return covariance, sizes
 
     def diagonal(self, jacobian: Jacobian) -> Array:
         parts = _in_batches(jacobian, self.sample.unit_count) if self.corrections else [jacobian]

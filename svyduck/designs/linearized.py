@@ -1,9 +1,10 @@
 """The variances of functions of totals by group, under multistage or two-phase sampling.
 
 A unit's totals are multiplied by the Jacobian before anything is squared. What is squared is
-then a residual, so a mean far from zero loses no digits.
+then a residual, so a mean far from zero loses no digits. For many shares, see shares.py.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ import polars as pl
 
 from svyduck.designs.base import Statistics, Variance
 from svyduck.designs.covariance import LEAST_SHARE_KEPT, number_rows
+from svyduck.designs.shares import from_totals
 from svyduck.designs.split import Corrections, SplitVariance, Squares
 from svyduck.engines.session import Session
 from svyduck.engines.templates import render, select, union_all
@@ -44,6 +46,8 @@ class Linearized:
     """(the variance's keys, group_id, entry, total)."""
     rows: RowValues
     """The weighted rows with their group_id. They are read only for their squares."""
+    rows_per_unit: float = math.inf
+    """On average. It is given only if the variance is a sum of squares in the units' totals."""
 
     def variances(self, statistics: Statistics, values: Array) -> Variance:
         jacobian = statistics.jacobian(values)
@@ -54,8 +58,17 @@ class Linearized:
 
     def covariance(self, statistics: Statistics, values: Array, chosen: Integers) -> Variance:
         jacobian = statistics.jacobian(values).take(chosen)
+        if self.rows_per_unit < jacobian.height:
+            covariance = from_totals(jacobian, self.variance.cell_count, self._of_totals)
+            if covariance is not None:
+                return Variance(covariance)
         covariance, doubtful = self.estimate(jacobian, full=True)
         return Variance(self._row_by_row(jacobian, True) if doubtful.any() else covariance)
+
+    def _of_totals(self, totals: Jacobian) -> tuple[Array, Array]:
+        """Those that vary little are centred before they are squared, so their errors are small."""
+        covariance, _ = self.estimate(totals, full=True)
+        return covariance, np.sqrt(np.abs(np.diag(covariance)))
 
     def estimate(
         self, jacobian: Jacobian, *, full: bool, corrections: Corrections | None = None

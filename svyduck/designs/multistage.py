@@ -255,7 +255,10 @@ class MultistageSample(LinearizedSample):
 
     def totals(self, cells: CellTable) -> Totals:
         totals = CellTotals(self.session, cells, self.units, self.summary, self.fixed_df)
-        totals.rule = Linearized(self.session, self.variance, totals.entries, totals.rows)
+        rule = Linearized(self.session, self.variance, totals.entries, totals.rows)
+        if (stages := self.variance.stages) and stages[-1].columns.own_units:
+            rule = replace(rule, rows_per_unit=stages[-1].rows / stages[-1].units)
+        totals.rule = rule
         return totals
 
 
