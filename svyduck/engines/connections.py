@@ -14,7 +14,7 @@ import duckdb
 import polars as pl
 
 from svyduck.engines.scratch import ScratchFolder
-from svyduck.engines.templates import FEW_SUMS_BITS, compile_usual
+from svyduck.engines.templates import compile_usual
 from svyduck.errors import SvyduckError
 from svyduck.expressions.quoting import string
 
@@ -24,7 +24,10 @@ _LONGEST_KEPT_SECONDS = 1.0
 # The second would find the first rows of a file by a join and a sort, which take twice as long.
 _ALWAYS_OFF = "common_subplan,late_materialization"
 # A GROUP BY on keys of so many bits indexes an array instead of hashing.
-_INDEXED = "SET perfect_ht_threshold = 16"
+_INDEXED_BITS, _MOST_INDEXED_BITS = 16, 18
+_INDEXED = f"SET perfect_ht_threshold = {_INDEXED_BITS}"
+# Each thread has its own array, which the memory limit does not count. This is for all together.
+_MOST_INDEXED = 2**21
 _idle: deque[tuple[tuple[str | None, int | None], Any]] = deque(maxlen=1)
 
 
@@ -82,7 +85,9 @@ def joins_as_written(connection: Any) -> Iterator[None]:
 @contextmanager
 def longer_arrays(connection: Any) -> Iterator[None]:
     """Meanwhile a private connection groups by more keys without hashing them."""
-    connection.execute(f"SET perfect_ht_threshold = {FEW_SUMS_BITS}")
+    [(threads,)] = connection.execute("SELECT current_setting('threads')").fetchall()
+    bits = min((_MOST_INDEXED // threads).bit_length() - 1, _MOST_INDEXED_BITS)
+    connection.execute(f"SET perfect_ht_threshold = {max(bits, _INDEXED_BITS)}")
     try:
         yield
     finally:

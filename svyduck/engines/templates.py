@@ -21,7 +21,6 @@ ANY_HASH = "271828182"
 ROWS_FIRST = "/* rows first */"
 # A statement with this comment has so few sums that they may be kept in a longer array than usual.
 FEW_SUMS = "/* few sums */"
-FEW_SUMS_BITS = 18
 
 
 def _named(columns: dict[str, str]) -> list[str]:

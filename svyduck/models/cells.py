@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from svyduck.designs.equations import Patterns
 from svyduck.engines.session import Session
-from svyduck.engines.templates import ANY_HASH, FEW_SUMS, FEW_SUMS_BITS, aggregate, select
+from svyduck.engines.templates import ANY_HASH, FEW_SUMS, aggregate, select
 from svyduck.expressions.quoting import double
 from svyduck.totals.vector import Factors, as_code, bounded, cell_count, cell_sql
 
 # Cells repay the pass that makes them if each stands for this many rows.
 ROWS_PER_CELL = 8
 _ROWS_LOOKED_AT = 30_000
+_MOST_NUMBERED = 2**30
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def store_cells(session: Session, rows: str, keys: Sequence[str], codes: Factors
 def _summed(rows: str, keys: Sequence[str], codes: Factors) -> str:
     """One number in place of several codes is quicker to group by, and is then taken apart."""
     sums = {"w": "sum(w)", "row_count": "count(*)"}
-    if len(codes) < 2 or cell_count(codes) > 2**FEW_SUMS_BITS:
+    if len(codes) < 2 or cell_count(codes) > _MOST_NUMBERED:
         return aggregate(rows, sums, list(keys))
     apart = {}
     for place, factor in enumerate(codes):

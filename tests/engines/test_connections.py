@@ -26,11 +26,12 @@ def test_join_order_is_planned_again_after_a_statement_that_fails():
         assert connection.execute(setting).fetchall() == [("late_materialization,common_subplan",)]
 
 
-def test_arrays_are_short_again_after_a_statement_that_fails():
-    with private_connection(None, None, None, track_progress=False) as connection:
+@pytest.mark.parametrize(("threads", "bits"), [(2, "18"), (12, "17"), (48, "16")])
+def test_threads_share_the_room_for_longer_arrays_for_one_statement(threads, bits):
+    with private_connection(None, threads, None, track_progress=False) as connection:
         setting = "SELECT current_setting('perfect_ht_threshold')"
         before = connection.execute(setting).fetchall()
-        with pytest.raises(duckdb.Error, match="18"), longer_arrays(connection):
+        with pytest.raises(duckdb.Error, match=f": {bits}"), longer_arrays(connection):
             connection.execute(f"SELECT error(CAST(({setting}) AS VARCHAR))").fetchall()
         assert connection.execute(setting).fetchall() == before
 

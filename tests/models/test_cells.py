@@ -89,7 +89,7 @@ def test_each_group_has_its_own_cells(tmp_path):
 
 
 def test_too_many_combinations_for_one_number(tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "FEW_SUMS_BITS", 3)
+    monkeypatch.setattr(cells, "_MOST_NUMBERED", 8)
     fit = saved(survey(), "parquet", tmp_path).glm("y ~ size + kind", family="binomial")
     assert not is_numbered(fit)
     assert_as_dense(fit.table, survey(), ["size", "kind"], pl.lit(True))
