@@ -14,6 +14,7 @@ from projects import Project
 from surveys import make_survey
 
 import svyduck as sd
+from svyduck.designs import forms, linearized, shares
 from svyduck.designs.replicates import unit_sums
 from svyduck.engines.opening import open_session
 from svyduck.engines.spark import plans
@@ -206,6 +207,27 @@ def test_a_large_fit_numbers_its_cells(spark, survey, monkeypatch):
     found = survey.design(on_spark(spark, survey.frame)).glm(formula, family="binomial")
     assert any("svyduck_cells" in statement and " div " in statement for statement in found.sql)
     assert_frame_equal(found.table["estimate", "se"], wanted.table["estimate", "se"], rel_tol=1e-7)
+
+
+@pytest.mark.parametrize("is_pps", [False, True])
+def test_shares_in_small_units_come_from_their_totals(spark, survey, monkeypatch, is_pps):
+    def tabulated(source):
+        if is_pps:
+            design = sd.PPSDesign(source, probability="0.1 + z / 2")
+        else:
+            design = sd.Design(source, psu="floor(z * 200)", weight="1 + amount")
+        return design.where("x > 0").crosstab("group", "side")
+
+    def watched(*arguments):
+        outcomes.append(shares.from_totals(*arguments))
+        return outcomes[-1]
+
+    wanted, outcomes = tabulated(survey.frame), []
+    monkeypatch.setattr(shares, "MANY_PAIRS", 0)
+    monkeypatch.setattr(forms if is_pps else linearized, "from_totals", watched)
+    found = tabulated(on_spark(spark, survey.frame))
+    assert outcomes and all(covariance is not None for covariance in outcomes)
+    np.testing.assert_allclose(found.cov, wanted.cov, rtol=0, atol=1e-10 * wanted.cov.max())
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + side", "event ~ side"])
