@@ -73,7 +73,7 @@ def cell_sql(factors: Factors) -> str:
 def bounded(cell: str, factors: Factors) -> str:
     """The same as `cell`, which is their `cell_sql`, in a form that DuckDB can index an array by.
 
-    It knows no bound on an entry of a list, but does on a remainder.
+    It can lose the bounds of a list's entries in a shared scan, but knows those of a remainder.
     """
     is_listed = any(factor.from_dictionary for factor in _as_columns(factors))
     return f"{cell} % {cell_count(factors) + 1}" if is_listed else cell
