@@ -7,7 +7,7 @@ from svyduck.designs.equations import Patterns
 from svyduck.engines.session import Session
 from svyduck.engines.templates import ANY_HASH, FEW_SUMS, aggregate, select
 from svyduck.expressions.quoting import double
-from svyduck.totals.vector import Factors, as_code, bounded, cell_count, cell_sql
+from svyduck.totals.vector import Factors, as_code, cell_count, grouping_sql
 
 # Cells repay the pass that makes them if each stands for this many rows.
 ROWS_PER_CELL = 8
@@ -50,7 +50,7 @@ def _summed(rows: str, keys: Sequence[str], codes: Factors) -> str:
         apart[factor.column] = as_code(code, factor.size)
     others = [key for key in keys if key not in apart]
     kept = {name: name for name in [*others, "w"]}
-    numbered = select(rows, kept | {"cell": bounded(cell_sql(codes), codes)})
+    numbered = select(rows, kept | {"cell": grouping_sql(codes)})
     summed = f"({aggregate(numbered, sums, ['cell', *others])})"
     columns = {name: apart.get(name, name) for name in [*keys, *sums]}
     return f"SELECT {FEW_SUMS} * FROM {select(summed, columns)}"

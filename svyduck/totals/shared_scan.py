@@ -15,10 +15,9 @@ from svyduck.totals.vector import (
     MANY_ROWS,
     Factors,
     Found,
-    bounded,
     cell_count,
-    cell_sql,
     cells_within,
+    grouping_sql,
     union,
 )
 
@@ -77,7 +76,7 @@ def _cell(factors: Factors, row_count: int) -> str:
     """Few rows are stored, and have no dictionary that would repay a list for each factor."""
     if row_count < MANY_ROWS:
         factors = tuple(replace(factor, from_dictionary=False) for factor in factors)
-    return cell_sql(factors)
+    return grouping_sql(factors)
 
 
 def _key(cell: str, factors: Factors, row_count: int) -> str:
@@ -85,7 +84,7 @@ def _key(cell: str, factors: Factors, row_count: int) -> str:
     if 8 * count > row_count:
         # DuckDB would clear an array for all the cells, which is wasted here. It hashes a DOUBLE.
         return f"CAST({cell} AS DOUBLE)"
-    return bounded(cell, factors)
+    return cell
 
 
 def _rolled_up(

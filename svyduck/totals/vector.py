@@ -70,10 +70,19 @@ def cell_sql(factors: Factors) -> str:
     return f"({first.column} + {first.size} * (CAST({rest} AS {width}) - 1))"
 
 
+def grouping_sql(factors: Factors) -> str:
+    """The same as `cell_sql`, but perhaps too narrow to add anything to."""
+    is_listed = len(factors) > 1 and all(factor.from_dictionary for factor in _as_columns(factors))
+    if is_listed and cell_count(factors) < 2**15:
+        return f"({' + '.join(_offsets(factors, 'SMALLINT'))})"
+    return cell_sql(factors)
+
+
 def bounded(cell: str, factors: Factors) -> str:
     """The same as `cell`, which is their `cell_sql`, in a form that DuckDB can index an array by.
 
-    It can lose the bounds of a list's entries in a shared scan, but knows those of a remainder.
+    It can lose track of the bounds of a list's entries, but knows those of a remainder. That costs
+    about as much as hashing, so it pays only before the rows are repeated.
     """
     is_listed = any(factor.from_dictionary for factor in _as_columns(factors))
     return f"{cell} % {cell_count(factors) + 1}" if is_listed else cell

@@ -13,7 +13,7 @@ import svyduck as sd
 from svyduck.engines.opening import open_session
 from svyduck.totals.grouped_sums import grouped_sums
 from svyduck.totals.groupings import plan_groupings
-from svyduck.totals.vector import Factor, cell_count
+from svyduck.totals.vector import Factor, cell_count, grouping_sql
 
 VALUES = ["1", "a", "b", "a * b"]
 
@@ -66,6 +66,18 @@ def test_a_row_without_a_category_counts_only_overall(shares_work, supposed_rows
     assert [part.tolist() for part in found[margin, "a"]] == [[1], [5]]
     assert found[(), "a"][1].tolist() == [7]
     assert none[(), "a"][1].sum() == len(none[margin, "a"][0]) == 0
+
+
+@pytest.mark.parametrize("sizes", [(31, 32, 33), (32, 32, 32), (2, 3)])
+def test_cells_are_numbered_in_order_up_to_and_past_a_narrow_types_limit(sizes):
+    factors = tuple(Factor(f"code{k}", size, True) for k, size in enumerate(sizes))
+    cells = np.arange(cell_count(factors))
+    codes = np.array(np.unravel_index(cells, sizes, order="F")) + 1
+    frame = pl.DataFrame(codes, [factor.column for factor in factors], orient="col")
+    with open_session(sd.DuckDB(), None) as session:
+        rows = session.attach("rows", frame)
+        found = session.numbers(f"SELECT {grouping_sql(factors)} AS cell FROM {rows}")
+    assert found["cell"].tolist() == (cells + 1).tolist()
 
 
 def test_many_factors_are_covered_by_few_small_groupings():
