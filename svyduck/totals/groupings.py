@@ -17,15 +17,15 @@ Groupings = dict[Places, dict[int, list[Places]]]
 """For each grouping, the values that it sums, and the margins that it gives of each."""
 
 _CELL_BUDGETS = (512, 2_048, 8_192, 32_768)
-# A table of so many sums stays in the cache.
-_MOST_CACHED = 32_768
+# A table of so many sums stays in a core's own cache, and one of the second size mostly does.
+_MOST_CACHED, _MOST_PARTLY_CACHED = 32_768, 131_072
 # However many rows there are, no more sums go to Python unless the coarsest groupings have them.
 _MOST_FETCHED = 131_072
 # Costs as multiples of adding a row to such a sum. In each row: of finding its cell, and of adding
-# it to a sum outside the cache.
-_PER_GROUPING, _PER_FACTOR, _PER_UNCACHED = 1.0, 0.5, 2.5
+# it to a sum in a larger table.
+_PER_GROUPING, _PER_FACTOR, _PER_PARTLY_CACHED, _PER_UNCACHED = 1.0, 0.5, 1.5, 2.5
 # And once: of fetching a sum, and of planning a grouping.
-_PER_FETCHED, _PER_PLANNED = 200, 500_000
+_PER_FETCHED, _PER_PLANNED = 100, 1_500_000
 # Rows that follow one another into the same cell wait for each other's additions.
 _WELL_SPREAD = 16
 
@@ -56,10 +56,16 @@ def _sums_held(sizes: tuple[int, ...], plan: Groupings) -> int:
 def _cost(sizes: tuple[int, ...], plan: Groupings, row_count: int, runs: int) -> float:
     cost = float(_PER_FETCHED * _sums_held(sizes, plan) + _PER_PLANNED * len(plan))
     for grouping, values in plan.items():
-        held = _cells(sizes, grouping) * len(values)
-        additions = len(values) * (1 if held <= runs * _MOST_CACHED else _PER_UNCACHED)
+        in_use = _cells(sizes, grouping) * len(values) / runs
+        additions = len(values) * _per_addition(in_use)
         cost += row_count * (_PER_GROUPING + _PER_FACTOR * len(grouping) + additions)
     return cost
+
+
+def _per_addition(sums: float) -> float:
+    if sums <= _MOST_CACHED:
+        return 1.0
+    return _PER_PARTLY_CACHED if sums <= _MOST_PARTLY_CACHED else _PER_UNCACHED
 
 
 def _plan(sizes: tuple[int, ...], wanted: tuple[tuple[Places, ...], ...], budget: int) -> Groupings:
