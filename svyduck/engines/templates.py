@@ -51,6 +51,9 @@ def compile_usual() -> None:
         "groups",
         "with_group",
         "group_df",
+        "categories",
+        "shared_scan",
+        "covariance",
     ):
         _ENVIRONMENT.get_template(f"{name}.sql")
 
@@ -72,6 +75,20 @@ class Lookup(dict[str, str]):
     def __init__(self, name: str, values: str, count: int, cell: str) -> None:
         super().__init__({name: f"{values}[{cell}]"})
         self.parts = {"name": name, "values": values, "count": count, "cell": cell}
+
+
+class Floor(dict[str, str]):
+    """A layer of one column, which is another that is kept from falling below -`depth`."""
+
+    def __init__(self, name: str, column: str, depth: int) -> None:
+        # A CASE is slow if rows go both ways, but quicker than greatest() if they do not.
+        floor = f"-{depth}e0"
+        super().__init__({name: f"CASE WHEN {column} < {floor} THEN {floor} ELSE {column} END"})
+        self._name, self.column, self._depth = name, column, depth
+
+    def given(self, largest: float) -> dict[str, str]:
+        """The same for a column that is no larger in size. Well clear of it, no test is needed."""
+        return {self._name: self.column} if largest < self._depth / 2 else self
 
 
 class Without(dict[str, str]):

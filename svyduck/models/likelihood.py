@@ -10,7 +10,7 @@ import numpy as np
 from svyduck.designs.batch import Batch, Scores
 from svyduck.designs.equations import Equations
 from svyduck.engines.session import Session
-from svyduck.engines.templates import Without, aggregate, layered
+from svyduck.engines.templates import Floor, Without, aggregate, layered
 from svyduck.expressions.calculus import Node, derivative
 from svyduck.expressions.printing import as_layers
 from svyduck.inference.arrays import Array, symmetric
@@ -89,6 +89,13 @@ class LinearPredictor:
     def coefficients(self, theta: Array) -> Array:
         return np.asarray(theta @ self.to_vector.T + self.fixed)
 
+    def bound(self, theta: Array) -> float:
+        """On its size in the rows that were fitted, at θ or at any row of a matrix of them."""
+        if self.has_offset:
+            return np.inf
+        sizes = np.abs(np.atleast_2d(self.coefficients(theta))).max(axis=0)
+        return self.vector.bound(sizes, self.largest)
+
     def layers(self, theta: Array, row_count: int) -> list[dict[str, str]]:
         dot = f"{self.name}_dot" if self.has_offset else self.name
         layers = self.vector.dot_layers(self.coefficients(theta), dot, row_count)
@@ -140,7 +147,12 @@ class Likelihood(Equations):
     def term_layers(self, theta: Array) -> list[dict[str, str]]:
         """From Z to the row's terms."""
         layers = [layer for p in self.predictors for layer in p.layers(theta, self.row_count)]
-        return layers + self.row.layers
+        predictors = {predictor.name: predictor for predictor in self.predictors}
+        for layer in self.row.layers:
+            if isinstance(layer, Floor):
+                layer = layer.given(predictors[layer.column].bound(theta))
+            layers.append(layer)
+        return layers
 
     def layers(self, theta: Array) -> list[dict[str, str]]:
         return self.expansion_layers + self.term_layers(theta)

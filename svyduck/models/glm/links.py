@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
+from svyduck.engines.templates import Floor
 from svyduck.expressions.quoting import double
 
 LinkName = Literal[
@@ -39,9 +40,8 @@ class Link:
 
 def _logistic_steps() -> Steps:
     return [
-        # Short of overflow, one formula keeps the digits of both probabilities. A CASE is slow if
-        # rows go both ways, but quicker than greatest() if they do not.
-        {"capped": "CASE WHEN eta < -700e0 THEN -700e0 ELSE eta END"},
+        # Short of overflow, one formula keeps the digits of both probabilities.
+        Floor("capped", "eta", 700),
         {"odds": "exp(-capped)"},
         {"mu": "1 / (1 + odds)"},
         {"rest": "odds * mu"},
