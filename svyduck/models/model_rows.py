@@ -150,5 +150,7 @@ def subsample_of(
     counted = sample.with_counts(known.n, sample.summary.df)
     wanted = known.n * min(width * _SHARE_PER_COLUMN, _LARGEST_SHARE)
     size = max(min(int(wanted), 4 * PILOT_ROWS, _MOST_PILOT_VALUES // len(columns)), PILOT_ROWS)
-    subsample = Subsample(counted, columns, ranges, known.total_weight, size)
+    # It counts the units if some rows are left out. With few numbers, they also tell rows apart.
+    needs_units = known.n < sample.summary.rows or len(numbers) < 3
+    subsample = Subsample(counted, columns, ranges, known.total_weight, size, {}, needs_units)
     return subsample if known.n >= 4 * PILOT_ROWS else None

@@ -7,7 +7,7 @@ run: the last digits of a fit depend on it.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,28 +40,34 @@ class Subsample:
     size: int
     category_sizes: Mapping[str, Sequence[int]] = field(default_factory=dict)
     """For some columns of codes, about how many rows have each code."""
+    needs_units: bool = True
 
     @property
     def _every(self) -> list[str]:
         return [*self.sample.units[0].keys, *self.columns]
 
     def draw(self) -> str:
-        """A table of `w`, the columns, and the keys of the rows' units."""
+        """A table of `w`, the columns, and the keys of the rows' units if it `needs_units`."""
         session = self.sample.session
         # The numbers are cheaper to hash than all the columns, and usually tell the rows apart.
-        drawn = self._drawn(list(self.numbers), 1)
+        drawn = self._drawn(
+            list(self.numbers), 1, self._every if self.needs_units else self.columns
+        )
         # To keep the files' order, DuckDB would set memory aside for each of their row groups.
         table = session.store("pilot", f"SELECT * FROM {drawn} ORDER BY ticket")
         counts = {"drawn": "count(*)", "apart": "count(DISTINCT ticket)"}
         [(count, apart)] = session.rows(aggregate(table, counts))
         if apart * _MOST_ALIKE >= max(count, self.size):
             return table
+        if not self.needs_units:  # they may be all that tells the rows apart
+            session.drop(table)
+            return replace(self, needs_units=True).draw()
 
         # Whole rows repeat too where copies of a sample are stacked, and more are then drawn.
         whole_row = f"hash({', '.join(['ticket', *self._every, ANY_HASH])})"
         different = session.fetch(aggregate(table, {"rows": f"count(DISTINCT {whole_row})"})).item()
         session.drop(table)
-        drawn = self._drawn(self._every, count / different if count else 1)
+        drawn = self._drawn(self._every, count / different if count else 1, self._every)
         return session.store("pilot", aggregate(drawn, {"w": "sum(w)"}, self._every))
 
     def first_rows_or_draw(self, categories: Mapping[str, int]) -> str:
@@ -79,7 +85,7 @@ class Subsample:
         session.drop(table)
         return self.draw()
 
-    def _drawn(self, hashed: list[str], copies: float) -> str:
+    def _drawn(self, hashed: list[str], copies: float, columns: list[str]) -> str:
         # The last digits of an adjusted weight depend on the order of its sums.
         values = ", ".join(["TRY_CAST(w AS FLOAT)", *hashed, ANY_HASH])
         ticket = f"CAST(hash({values}) & {_TICKETS - 1} AS INTEGER)"
@@ -88,7 +94,7 @@ class Subsample:
         chance = f"{double(self.size * copies / self.total_weight)} * {size} * {self._prominence()}"
         if added := self._chances_of_rare(copies):
             chance = f"({balanced_sum([chance, *added])})"
-        kept = {name: name for name in self._every} | {"ticket": ticket}
+        kept = {name: name for name in columns} | {"ticket": ticket}
         kept["drawn_w"] = f"w * {double(share)} / least({chance}, 1e0)"
         drawn = select(self.sample.rows, kept, f"{ticket} < {double(_TICKETS)} * {chance}")
         return f"(SELECT * EXCLUDE (drawn_w), drawn_w AS w FROM {drawn})"

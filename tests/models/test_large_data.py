@@ -1,5 +1,7 @@
 """The routes that large files take, against the dense calculation on data that strain them."""
 
+from dataclasses import replace
+
 import dense
 import numpy as np
 import polars as pl
@@ -273,6 +275,41 @@ def test_rows_that_only_their_categories_tell_apart(tmp_path):
     fit = design_of(frame, tmp_path).glm(f"event ~ {' + '.join(terms)}", family="binomial")
     assert_as_the_manual_states(fit, frame, truth_of(frame, "event", terms, "binomial", "logit"))
     assert sum("ticket" in sql and "read_parquet" in sql for sql in fit.sql) == 2
+
+
+@pytest.mark.parametrize("digits", [0, 9])
+def test_a_subsample_drawn_without_its_units_gives_the_same_fit(tmp_path, monkeypatch, digits):
+    """With no digits, the numbers do not tell the rows apart, and it is drawn again with them."""
+    random = np.random.default_rng(1)
+    frame = sample().with_columns(
+        pl.col("x", "income").round(digits), w=1.0, state=random.integers(10, 99, ROWS).astype(str)
+    )
+    formula, draw = f"event ~ {' + '.join(TERMS)} + state", subsample.Subsample.draw
+    monkeypatch.setattr("svyduck.models.cells.ROWS_PER_CELL", ROWS)
+    fit = design_of(frame, tmp_path).glm(formula, family="binomial")
+    monkeypatch.setattr(subsample.Subsample, "draw", lambda s: draw(replace(s, needs_units=True)))
+    with_units = design_of(frame, tmp_path).glm(formula, family="binomial")
+    assert_frame_equal(fit.table, with_units.table, rel_tol=1e-10)
+    assert passes(fit) - passes(with_units) == (digits == 0)
+
+
+@pytest.mark.parametrize("place", ["x", "offset"])
+@pytest.mark.parametrize("has_replicates", [False, True])
+def test_a_row_whose_odds_would_overflow_counts_for_nothing(tmp_path, place, has_replicates):
+    """Its event is impossible and did not happen, so its score is zero."""
+    frame = with_replicates(sample()).with_columns(offset=0.0, first=pl.int_range(ROWS) == 0)
+    frame = frame.with_columns(
+        pl.when("first").then(-5e3).otherwise(place).alias(place),
+        event=pl.when("first").then(0).otherwise("event"),
+    )
+    design = (replicate_design if has_replicates else design_of)(frame, tmp_path)
+    formula = "event ~ x + group" + (' + offset("offset")' if place == "offset" else "")
+    fit, without = (
+        one.glm(formula, family="binomial") for one in (design, design.where('NOT "first"'))
+    )
+    gaps = (fit.table["estimate"] - without.table["estimate"]) / without.table["se"]
+    assert gaps.abs().max() < 1e-3
+    assert fit.table["se"].to_numpy() == pytest.approx(without.table["se"].to_numpy(), rel=1e-5)
 
 
 def test_a_few_negative_weights(tmp_path):
